@@ -1,0 +1,41 @@
+"""Reading JSON as editors save it, and writing files atomically."""
+
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+
+def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+    """Readers see the old file or the new one, whatever happens to this process."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8", newline="") as stream:
+            stream.write(text)
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def read_json(path: str | os.PathLike[str], most_bytes: int) -> Any:
+    """Parse UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
+
+    Raises:
+        OSError: The file cannot be read.
+        ValueError: It is too large, or not JSON.
+    """
+    with Path(path).open("rb") as stream:
+        data = stream.read(most_bytes + 1)
+    if len(data) > most_bytes:
+        raise ValueError(f"it is larger than the limit of {most_bytes} bytes")
+    try:
+        return json.loads(data)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"it is truncated or not JSON ({error})") from None

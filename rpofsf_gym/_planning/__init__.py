@@ -1,0 +1,1 @@
+"""Planners: they propose input sequences to the checker, and are not trusted."""

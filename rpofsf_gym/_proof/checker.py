@@ -1,0 +1,122 @@
+"""The online check. Only `Checker.check` makes an `AcceptedPlan`, and only one certifies."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from .._kernel import Kernel, built_once, dense_function, unroll_if_small
+from .._validation import Array
+from .tube import KNOWN_SAFE, Tube, margin_size, split_margins
+
+
+class AcceptedPlan(NamedTuple):
+    """A plan that passed the check: its action, a row `(x, u)` per step, and what sized it."""
+
+    action: Array
+    points: Array
+    margins: Array
+    estimate: Array
+
+
+class Checker:
+    """Rolls a proposal out on the exact model and compares it with the tube's margins.
+
+    A planner writes the proposal, and nothing that it writes is trusted.
+
+    Attributes:
+        moves: Row 0 is the action to apply. Later rows are added to the terminal law.
+        offset: The planned initial state less the estimate, where the tube allows one.
+        points: The rollout of the last proposal.
+    """
+
+    def __init__(self, tube: Tube, horizon: int, estimate: Array) -> None:
+        model = tube.model
+        self.tube, self.horizon, self.estimate = tube, horizon, estimate
+        self.moves, self.offset = np.zeros((horizon, model.m)), np.zeros(model.n)
+        self.points = np.zeros((horizon + 1, model.n + model.m))
+        self.sizer = tube.sizer(horizon, estimate, self.offset, self.points)
+        self._verdict = np.zeros(1)
+        self._roll_out = Kernel(
+            rollout_function(tube, horizon),
+            [estimate, self.offset, self.moves, self.sizer.expected],
+            [self.points],
+        )
+        self._compare = Kernel(
+            compare_function(tube, horizon),
+            [self.points, self.sizer.proved, estimate],
+            [self._verdict],
+        )
+
+    def check(self) -> AcceptedPlan | None:
+        self._roll_out.run()
+        self.sizer.prove()
+        self._compare.run()
+        if self._verdict.item() != 1.0:
+            return None
+        return AcceptedPlan(
+            self.moves[0].copy(), self.points.copy(), self.sizer.proved.copy(), self.estimate.copy()
+        )
+
+
+@built_once
+def rollout_function(tube: Tube, horizon: int) -> ca.Function:
+    """`(estimate, offset, moves, margins) -> points`. Later inputs saturate inside the margins."""
+    model, terminal = tube.model, tube.terminal
+    n, m = model.n, model.m
+    state, move, margin = ca.SX.sym("x", n), ca.SX.sym("move", m), ca.SX.sym("margin", m)
+    low, high = model.system.input_bounds
+    room = margin + 1e-9 * (high - low)
+    wanted = ca.DM(terminal.action) + ca.DM(terminal.gain) @ (state - terminal.state) + move
+    point = ca.vertcat(state, ca.fmin(ca.fmax(wanted, low + room), high - room))
+    stage = dense_function("stage", [state, move, margin], [model.dynamics.value(point), point])
+
+    estimate, offset = ca.MX.sym("estimate", 2 * n + 3), ca.MX.sym("offset", n)
+    moves, margins = (
+        ca.MX.sym("moves", m, horizon),
+        ca.MX.sym("margins", margin_size(model, horizon)),
+    )
+    points = ca.vertcat(estimate[:n], moves[:, 0])
+    if tube.start_metric is not None:
+        points += ca.vertcat(offset, ca.DM(tube.feedback_gain) @ offset)
+    last = model.dynamics.value(points)
+    if horizon > 1:
+        inputs = split_margins(model, margins)[0][n : n + m, 1:horizon]
+        states, later = stage.mapaccum(horizon - 1)(last, moves[:, 1:], inputs)
+        points, last = ca.horzcat(points, later), states[:, -1]
+    final = ca.vertcat(
+        last, ca.DM(terminal.action) + ca.DM(terminal.gain) @ (last - terminal.state)
+    )
+    rollout = dense_function(
+        "rollout", [estimate, offset, moves, margins], [ca.horzcat(points, final)]
+    )
+    return unroll_if_small(rollout, stage, horizon)
+
+
+@built_once
+def compare_function(tube: Tube, horizon: int) -> ca.Function:
+    """`(points, margins, estimate) -> 1` if the plan is safe. Any NaN fails a comparison."""
+    model, limits, terminal = tube.model, tube.model.limits, tube.terminal
+    size = model.n + model.m
+    points = ca.SX.sym("points", size, horizon + 1)
+    margins = ca.SX.sym("margins", margin_size(model, horizon))
+    estimate = ca.SX.sym("estimate", 2 * model.n + 3)
+    stages, radius = split_margins(model, margins)
+    values = ca.sparsify(ca.DM(limits.rows)) @ points
+    holds = []
+    for step in range(horizon):
+        margin = stages[:, step]
+        below = values[:, step] + margin <= limits.high
+        above = values[:size, step] - margin[:size] >= limits.low[:size]
+        extra = ca.vertcat(
+            *ca.vertsplit(below)[size:], limits.curved(points[:, step], margin[:size]) <= 0
+        )
+        if step == 0 and extra.numel():
+            # The last plan proved these for the present state, which a box may enclose loosely.
+            extra = ca.logic_or(extra, estimate[KNOWN_SAFE] * ca.DM(limits.state_only * 1.0))
+        holds += [below[:size], above, extra]
+    distance = ca.norm_2(ca.DM(terminal.metric) @ (points[: model.n, -1] - terminal.state))
+    holds += [distance <= radius, terminal.least_radius <= radius]
+    checks = ca.vertcat(*holds)
+    verdict = ca.sum1(checks) == checks.numel()
+    return dense_function("compare", [points, margins, estimate], [verdict])

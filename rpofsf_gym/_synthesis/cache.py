@@ -1,0 +1,45 @@
+"""Certificates on disk. The cache saves time only: it may be missing, corrupt or read-only."""
+
+import contextlib
+import functools
+import hashlib
+import os
+from pathlib import Path
+
+from .._certificate import Certificate
+from .._errors import CertificateError
+from .._system import System
+
+
+def fetch(system: System, method: str, horizon: int | None) -> Certificate | None:
+    try:
+        certificate = Certificate.load(_path(system, method, horizon), system)
+    except (CertificateError, OSError, RuntimeError):
+        return None
+    fits = method in ("auto", certificate.method) and horizon in (None, certificate.horizon)
+    return certificate if fits else None
+
+
+def store(certificate: Certificate, method: str, horizon: int | None) -> None:
+    with contextlib.suppress(OSError, RuntimeError):
+        path = _path(certificate.system, method, horizon)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        certificate.save(path)
+
+
+def _path(system: System, method: str, horizon: int | None) -> Path:
+    """Raises RuntimeError where there is no home directory."""
+    folder = os.environ.get("RPOFSF_CACHE_DIR")
+    if not folder:
+        folder = os.path.join(
+            os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "rpofsf_gym"
+        )
+    key = f"{_search_version()} {system._fingerprint} {method} {horizon}"
+    return Path(folder) / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
+
+
+@functools.cache
+def _search_version() -> str:
+    """Changes with the search's code, so that an upgrade never serves an older search's result."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()

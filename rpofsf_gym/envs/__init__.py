@@ -1,0 +1,12 @@
+"""Built-in environments. Importing the package registers them with Gymnasium."""
+
+import gymnasium as gym
+
+from ._cart_pole import CartPoleEnv
+from ._mass_spring_damper import MassSpringDamperEnv
+from ._plant import PlantEnv
+
+__all__ = ["CartPoleEnv", "MassSpringDamperEnv", "PlantEnv"]
+
+gym.register("rpofsf/MassSpringDamper-v0", f"{__name__}:MassSpringDamperEnv", max_episode_steps=100)
+gym.register("rpofsf/CartPole-v0", f"{__name__}:CartPoleEnv", max_episode_steps=200)
