@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import CertificateError
 from .._kernel import SYMBOLIC_LOCK
 from .._validation import Array
+from .local import LocalTube
 from .lyapunov import LyapunovTube
 from .model import Model
 from .observer import Observer, ObserverDesign
@@ -14,7 +15,7 @@ from .reachable import ReachableTube
 from .terminal import TerminalDesign, TerminalSet
 from .tube import Tube
 
-METHODS = ("reachable", "lyapunov")
+METHODS = ("reachable", "lyapunov", "local")
 
 
 def design_shapes(model: Model, method: str) -> dict[str, tuple[int, ...]]:
@@ -65,4 +66,4 @@ def _tube(model: Model, method: str, design: Mapping[str, Array]) -> Tube:
         return LyapunovTube(
             model, terminal, feedback, Observer(model, observer), design["feedback_metric"]
         )
-    return ReachableTube(model, terminal, feedback, gain)
+    return (ReachableTube if method == "reachable" else LocalTube)(model, terminal, feedback, gain)

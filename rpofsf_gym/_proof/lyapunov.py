@@ -1,6 +1,5 @@
 """The paper's tube: two scalar bounds, on the estimation error and on the prediction error."""
 
-
 import casadi as ca
 import numpy as np
 

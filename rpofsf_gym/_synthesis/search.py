@@ -14,10 +14,10 @@ from .._system import System
 from .anchor import Anchor, find_anchor
 from .diagnosis import require_detectable_and_stabilisable
 from .horizon import LADDER, certifies_start, choose_horizon
-from .joint import design_reachable
+from .joint import design_local, design_reachable
 from .lyapunov import design_lyapunov
 
-_DESIGNERS = {"reachable": design_reachable, "lyapunov": design_lyapunov}
+_DESIGNERS = {"reachable": design_reachable, "lyapunov": design_lyapunov, "local": design_local}
 # A tube that takes more of the room than this is worth trying to beat.
 _ROOMY = 0.8
 

@@ -4,9 +4,11 @@ import gymnasium as gym
 
 from ._cart_pole import CartPoleEnv
 from ._mass_spring_damper import MassSpringDamperEnv
+from ._planar_quadrotor import PlanarQuadrotorEnv
 from ._plant import PlantEnv
 
-__all__ = ["CartPoleEnv", "MassSpringDamperEnv", "PlantEnv"]
+__all__ = ["CartPoleEnv", "MassSpringDamperEnv", "PlanarQuadrotorEnv", "PlantEnv"]
 
 gym.register("rpofsf/MassSpringDamper-v0", f"{__name__}:MassSpringDamperEnv", max_episode_steps=100)
 gym.register("rpofsf/CartPole-v0", f"{__name__}:CartPoleEnv", max_episode_steps=200)
+gym.register("rpofsf/PlanarQuadrotor-v0", f"{__name__}:PlanarQuadrotorEnv", max_episode_steps=200)

@@ -1,0 +1,137 @@
+"""Plan-local tubes: the joint recursion with slopes along the plan and remainders around it."""
+
+import casadi as ca
+import numpy as np
+
+from .._kernel import Evaluator, built_once, dense_function
+from .._validation import Array
+from .joint import AllTimeBound, Frame, JointErrors, joint_constants, observe
+from .local_sizer import LocalSizer
+from .model import SLACK, Model
+from .terminal import TerminalSet
+from .tube import Sizer, Transition, Tube
+
+
+class LocalTube(Tube):
+    """Past the plan's end, one enclosure over the terminal region takes over."""
+
+    def __init__(
+        self, model: Model, terminal: TerminalSet, feedback_gain: Array, observer_gain: Array
+    ) -> None:
+        super().__init__(model, terminal, feedback_gain, observer_gain)
+        low, high = terminal.design.region
+        states = (low[: model.n], high[: model.n])
+        dynamics, output = model.dynamics.enclose((low, high), 0.25), model.output.enclose(states)
+        self._end_frames = Frame(dynamics.middle, states), Frame(output.middle, states)
+        self.errors = JointErrors(model, dynamics, output, feedback_gain, observer_gain)
+        self.bound = AllTimeBound(model, self.errors)
+        self.steady_margins = self.bound.steady[: -model.n] + model.cast_margins
+        self.constants = joint_constants(self.errors, self.bound)
+        self._require_room()
+        # The watched rows begin with d and end with e.
+        self.error_rows = np.r_[
+            : model.n, len(self.errors.watch) - model.n : len(self.errors.watch)
+        ]
+
+    @built_once
+    def _linearisation(self) -> ca.Function:
+        """`(two points, reach, error) -> (slope, output slope, next reach, remainders)`.
+
+        The true `(x, u)` is within `reach` of the first point, and `|e| <= error`. The observer
+        clips to the reach, so every segment that the remainders cover lies within it.
+        """
+        model, n, size = self.model, self.model.n, self.model.n + self.model.m
+        points, reach, error = ca.SX.sym("z", size, 2), ca.SX.sym("r", size), ca.SX.sym("e", n)
+        slope, spread, mean_spread = model.dynamics.linearise(points[:, 0], reach)
+        tracking = mean_spread @ reach + model.process_rounding
+        predicting = spread[:, :n] @ error + model.process_rounding
+        next_reach = ca.fabs(slope) @ reach + tracking + model.process_box
+        output_slope, output_spread, _ = model.output.linearise(points[:n, 1], next_reach)
+        predicted_error = ca.fabs(slope[:, :n]) @ error + predicting + model.process_box
+        sensing = output_spread @ predicted_error + model.measurement_rounding
+        remainders = ca.vertcat(tracking, predicting, sensing)
+        return ca.Function(
+            "linearisation", [points, reach, error], [slope, output_slope, next_reach, remainders]
+        )
+
+    @built_once
+    def step_function(self) -> ca.Function:
+        """`(two points, bound on the watched rows) -> (their transition, new generators)`."""
+        model, n, size = self.model, self.model.n, self.model.n + self.model.m
+        watch = _sparse(self.errors.watch)
+        points, bound = ca.SX.sym("points", size, 2), ca.SX.sym("bound", watch.shape[0])
+        slope, output_slope, _, remainders = self._linearisation()(
+            points, SLACK * bound[:size] + model.cast_margins[:size], SLACK * bound[-n:]
+        )
+        a, feedback = slope[:, :n], slope[:, n:] @ ca.DM(self.feedback_gain)
+        kept = ca.SX.eye(n) - ca.DM(self.observer_gain) @ output_slope
+        transition = ca.blockcat([[a + feedback, -feedback], [ca.SX(n, n), kept @ a]])
+        transition = watch @ transition @ _sparse(np.eye(watch.shape[0])[self.error_rows])
+
+        into_d, into_e = ca.vertcat(ca.SX.eye(n), ca.SX(n, n)), ca.vertcat(ca.SX(n, n), kept)
+        from_sensor = ca.vertcat(ca.SX(n, model.p), -ca.DM(self.observer_gain))
+        aligned = np.count_nonzero(model.measurement_noise, axis=0) <= 1
+        remainders[2 * n :] += abs(model.measurement_noise[:, aligned]).sum(axis=1)
+        generators = ca.horzcat(
+            ca.horzcat(into_d, into_e, from_sensor) @ ca.diag(remainders),
+            (into_d + into_e) @ _sparse(model.process_noise),
+            from_sensor @ _sparse(model.measurement_noise[:, ~aligned]),
+        )
+        return dense_function("step", [points, bound], ca.cse([transition, watch @ generators]))
+
+    @built_once
+    def ending(self) -> tuple[Array, Array, Array, Array]:
+        """What carries a plan's last zonotope on: exactly for some steps, and as a box after.
+
+        Returns the responses and the noise of those steps, their transition, and the peak of all
+        responses.
+        """
+        bound, n = self.bound, self.model.n
+        peak = abs(bound.responses).max(axis=0) + bound.tail
+        # Any number of steps is sound. Take enough that the box adds little to a steady tube.
+        history = np.hstack(list(bound.responses[:, self.error_rows] @ self.errors.noise))
+        for steps in range(4, len(bound.responses), 4):
+            later = peak @ abs(bound.responses[steps, self.error_rows] @ history).sum(axis=1)
+            if (later <= 0.5 * bound.steady)[:-n].all() or steps >= 64:
+                break
+        else:
+            steps = len(bound.responses) - 1
+        noise = np.cumsum(bound.noise_steps, axis=0) - bound.noise_steps
+        responses = np.ascontiguousarray(bound.responses[:steps].reshape(-1, 2 * n).T)
+        return responses, noise[:steps], bound.responses[steps, self.error_rows].T.copy(), peak
+
+    def sizer(self, horizon: int, estimate: Array, offset: Array, plan: Array) -> Sizer:
+        return LocalSizer(self, horizon, estimate, plan)
+
+    def advance(
+        self, estimate: Array, transition: Transition, points: Array, margins: Array
+    ) -> Array:
+        frames = self._end_frames
+        if len(points):
+            n, (low, high) = self.model.n, self.model.system.state_bounds
+            reach = margins[0, : points.shape[1]]
+            slope, output_slope, next_reach = np.split(
+                Evaluator(self._frame_function())(points[:2].ravel(), reach),
+                np.cumsum([n * len(reach), self.model.p * n]),
+            )
+            boxes = [
+                (np.maximum(centre - radius, low), np.minimum(centre + radius, high))
+                for centre, radius in ((points[0, :n], reach[:n]), (points[1, :n], next_reach))
+            ]
+            frames = (
+                Frame(slope.reshape(n, -1), boxes[0]),
+                Frame(output_slope.reshape(-1, n), boxes[1]),
+            )
+        return observe(self.model, self.observer_gain, estimate, transition, *frames)
+
+    @built_once
+    def _frame_function(self) -> ca.Function:
+        points, reach, error = self._linearisation().sx_in()
+        parts = self._linearisation()(points, reach, error)[:3]
+        return dense_function(
+            "frames", [points, reach], [ca.vertcat(*(ca.vec(p.T) for p in parts))]
+        )
+
+
+def _sparse(matrix: Array) -> ca.DM:
+    return ca.sparsify(ca.DM(matrix)) if matrix.size else ca.DM(*matrix.shape)
