@@ -82,7 +82,7 @@ class SafetyFilter:
         self._planner = Planner(
             self._tube, certificate.horizon, self._estimator.estimate, self._actions, smoothing
         )
-        self._applied = np.zeros(system.n_inputs)
+        self._applied = [0.0] * system.n_inputs
         self._forget()
 
     def _forget(self) -> None:
@@ -146,6 +146,9 @@ class SafetyFilter:
         Raises:
             InvalidInputError: `u` is misshapen or not finite. The filter is unchanged.
         """
+        return Decision(*self._decide(u))
+
+    def _decide(self, u: ArrayLike) -> tuple[NDArray[Any], bool, bool, float, int, str]:
         request = self._read_action(u)
         budget = Budget(*self._caps) if self._is_capped else None
         if self._certified:
@@ -157,12 +160,10 @@ class SafetyFilter:
             self._certified = self._estimator.fault is None
         else:
             action, tier = self._follow_backup()
-        self._applied[...] = action
+        self._applied = action.tolist()
         self._awaits_measurement = True
-        correction = self._correction(request.target, action)
-        return Decision(
-            action, self._certified, correction > 0.0, correction, self._backup_steps, tier
-        )
+        correction = 0.0 if self._applied == request.target else self._correction(request)
+        return action, self._certified, correction > 0.0, correction, self._backup_steps, tier
 
     def observe(self, y: ArrayLike) -> None:
         """Take the measurement that follows the certified action. NaN marks a dropout."""
@@ -221,15 +222,14 @@ class SafetyFilter:
         return action, "terminal" if backup.has_ended else "stored"
 
     def _steering(self) -> Request:
-        return self._actions.request(self._tube.terminal.law(self.estimate).tolist())
+        return self._actions.request(self._tube.terminal.law(self.estimate))
 
-    def _correction(self, proposed: list[float], action: NDArray[Any]) -> float:
-        applied = action.tolist()
-        if applied == proposed:
-            return 0.0
+    def _correction(self, request: Request) -> float:
+        """Rounding the proposal to the action's dtype does not count."""
+        applied, proposed = self._applied, request.target
         correction = math.dist(applied, proposed)
         if correction < 1e-6 * math.hypot(*applied) or correction < 1e-37:
-            return math.dist(applied, np.array(proposed, action.dtype).tolist())
+            return math.dist(applied, np.array(proposed, self._actions.dtype).tolist())
         return correction
 
     def _read_action(self, u: Any) -> Request:
@@ -237,10 +237,10 @@ class SafetyFilter:
             self._require_running("certify")
         if not (type(u) is np.ndarray and u.shape == self._action_shape and u.dtype.kind == "f"):
             u = check.as_vector("action", u, *self._action_shape, finite=False)
-        values = u.tolist()
-        if not all(map(math.isfinite, values)):
-            raise InvalidInputError(f"action: expected finite numbers, got {values}")
-        return self._actions.request(values)
+        request = self._actions.request(u)
+        if request.nearest is not u and not all(map(math.isfinite, request.target)):
+            raise InvalidInputError(f"action: expected finite numbers, got {request.target}")
+        return request
 
     def _read_measurement(self, y: Any) -> Array:
         if type(y) is np.ndarray and y.shape == self._output_shape and y.dtype.kind == "f":

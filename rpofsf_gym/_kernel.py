@@ -13,8 +13,8 @@ from ._validation import Array
 # CasADi releases the GIL, and its expression graphs share nodes, so one thread builds at a time.
 SYMBOLIC_LOCK = threading.RLock()
 
-# Past this many operations an unrolled loop leaves the processor's cache and gets slower.
-_UNROLL_LIMIT = 12_000
+# Scalar operations have less overhead per call, and matrix operations less per entry.
+_FLATTEN_LIMIT = 3000
 
 
 class Kernel:
@@ -66,11 +66,16 @@ def dense_function(name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> 
     return ca.Function(name, list(inputs), [ca.densify(kind(output)) for output in outputs])
 
 
-def unroll_if_small(function: ca.Function, stage: ca.Function, stages: int) -> ca.Function:
-    """Flatten a function that loops over `stage`, where that makes it faster."""
-    if stage.n_instructions() * stages > _UNROLL_LIMIT:
+def fastest_form(function: ca.Function, operations: float) -> ca.Function:
+    """Flatten a function of matrices into scalar operations, if there are few enough of them."""
+    if operations > _FLATTEN_LIMIT:
         return function
     return function.expand(function.name(), {"cse": True})
+
+
+def sparse(matrix: Array) -> ca.DM:
+    """A constant whose zeros cost nothing in a product."""
+    return ca.sparsify(ca.DM(matrix)) if matrix.size else ca.DM(*matrix.shape)
 
 
 class Shared:

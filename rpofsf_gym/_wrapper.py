@@ -145,7 +145,7 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         safety_filter = self._filter
         if not safety_filter._is_running:
             raise CallOrderError("step: expected a successful reset first, got none")
-        applied, certified, intervened, correction, backup_steps, _ = safety_filter.certify(action)
+        applied, certified, intervened, correction, backup_steps, _ = safety_filter._decide(action)
         try:
             observation, reward, terminated, truncated, info = self.env.step(applied.copy())
             safety_filter.observe(

@@ -33,7 +33,7 @@ class Estimator(abc.ABC):
     @abc.abstractmethod
     def _advance(self, known_safe: bool) -> None: ...
 
-    def update(self, action: Array, measurement: Array, known_safe: bool) -> None:
+    def update(self, action: list[float], measurement: Array, known_safe: bool) -> None:
         """Take in a step. `known_safe` says that the action was certified."""
         earlier, applied, newest = self.transition
         earlier[...] = newest

@@ -14,6 +14,7 @@ from .._kernel import built_once, dense_function
 from .._proof.model import Model, with_box
 from .._validation import Array
 
+_STEPS_KEPT = 6
 _TINY = 1e-300
 # Covers the rounding of this update itself.
 _GROWTH, _ULPS = 1 + 1e-11, 2.0**-48
@@ -55,7 +56,7 @@ def set_functions(model: Model) -> tuple[ca.Function, ca.Function]:
     """
     n, p = model.n, model.p
     per_step = p + with_box(model.process_noise, model.process_rounding).shape[1]
-    count = per_step * (10 if n <= 6 else 5)
+    count = per_step * _STEPS_KEPT
     measurement, mode = ca.SX.sym("y", p), ca.SX.sym("mode", 3)
 
     prior = ca.SX.sym("prior", n, 2)

@@ -1,7 +1,8 @@
 """The actions that a plant can receive: inside the input bounds, and exact in its dtype."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -10,7 +11,8 @@ from .._errors import InvalidInputError
 from .._validation import Box
 
 
-class Request(NamedTuple):
+@dataclasses.dataclass(slots=True)
+class Request:
     """What the agent asked for, and the nearest action that the plant can receive."""
 
     target: list[float]
@@ -36,7 +38,14 @@ class ActionSet:
         ]
         return np.array(inside, self.dtype)
 
-    def request(self, values: list[float]) -> Request:
+    def request(self, action: NDArray[Any]) -> Request:
+        values = action.tolist()
+        if action.dtype is self.dtype:
+            for value, (low, high) in zip(values, self._limits):  # noqa: B905 (strict is slow)
+                if not low <= value <= high:
+                    break
+            else:
+                return Request(values, action)
         return Request(values, self.nearest(values))
 
     def distance(self, first: Sequence[float], second: Sequence[float]) -> float:

@@ -81,7 +81,7 @@ class SafetyNlp:
         solution = self._solver.solve(
             x0=np.append(start / half, 2 * _HAIR),
             p=np.concatenate([checker.estimate[:n], target, checker.sizer.expected]),
-            lbx=np.append(low / half, 0.0),
+            lbx=np.append(low / half, 0.1 * _HAIR),
             ubx=np.append(high / half, 1.0),
             lbg=lower,
             ubg=upper,
@@ -130,8 +130,8 @@ def _problem(tube: Tube, horizon: int) -> dict[str, ca.MX]:
         scaled[:, :-1], scaled[:n, 1:], stages[:, :-1], hairs
     )
     offset = points[:n, 0] - estimate
-    # The norm of the offset has a kink at zero, so `start_size` bounds a smoothed one from above.
-    epigraph = ca.sqrt(ca.sumsqr(ca.DM(metric / unit) @ offset) + _HAIR**2) - start_size
+    # The norm of the offset has a kink at zero, so `start_size` bounds it in this convex form.
+    epigraph = ca.sumsqr(ca.DM(metric / unit) @ offset) / start_size - start_size
     action = points[n:, 0] - ca.DM(tube.feedback_gain) @ offset
     cost = ca.sumsqr((action - target) / half[n:].max())
     return {

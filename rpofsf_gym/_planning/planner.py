@@ -25,7 +25,6 @@ class Planner:
 
     def reset(self) -> None:
         self.checker.sizer.reset()
-        self._sqp.reset()
 
     def plan(
         self,
@@ -54,6 +53,7 @@ class Planner:
             if plan is not None:
                 return plan, "rollout"
 
+        checker.sizer.forget_rejections()
         found, tier = sqp.solve(request, budget), "sqp"
         if found is None and budget is None:
             found, tier = self._nlp.solve(request, self._guess(rest), checker.horizon), "nlp"

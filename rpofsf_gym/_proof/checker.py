@@ -1,22 +1,39 @@
 """The online check. Only `Checker.check` makes an `AcceptedPlan`, and only one certifies."""
 
-from typing import NamedTuple
-
 import casadi as ca
 import numpy as np
 
-from .._kernel import Kernel, built_once, dense_function, unroll_if_small
+from .._kernel import Kernel, built_once, dense_function, fastest_form, sparse
 from .._validation import Array
 from .tube import KNOWN_SAFE, Tube, margin_size, split_margins
 
 
-class AcceptedPlan(NamedTuple):
-    """A plan that passed the check: its action, a row `(x, u)` per step, and what sized it."""
+class AcceptedPlan:
+    """A plan that passed the check. It is kept as bytes, which are quick to take and immutable."""
 
-    action: Array
-    points: Array
-    margins: Array
-    estimate: Array
+    __slots__ = ("_estimate", "_margins", "_moves", "_points", "_steps")
+
+    def __init__(self, checker: "Checker") -> None:
+        self._steps = checker.horizon
+        self._moves, self._points = checker.moves.tobytes(), checker.points.tobytes()
+        self._margins, self._estimate = checker.sizer.proved.tobytes(), checker.estimate.tobytes()
+
+    @property
+    def action(self) -> Array:
+        return np.frombuffer(self._moves, float, len(self._moves) // (8 * self._steps))
+
+    @property
+    def points(self) -> Array:
+        """One row `(x, u)` per step."""
+        return np.frombuffer(self._points).reshape(self._steps + 1, -1)
+
+    @property
+    def margins(self) -> Array:
+        return np.frombuffer(self._margins)
+
+    @property
+    def estimate(self) -> Array:
+        return np.frombuffer(self._estimate)
 
 
 class Checker:
@@ -52,11 +69,7 @@ class Checker:
         self._roll_out.run()
         self.sizer.prove()
         self._compare.run()
-        if self._verdict.item() != 1.0:
-            return None
-        return AcceptedPlan(
-            self.moves[0].copy(), self.points.copy(), self.sizer.proved.copy(), self.estimate.copy()
-        )
+        return AcceptedPlan(self) if self._verdict.item() == 1.0 else None
 
 
 @built_once
@@ -90,7 +103,7 @@ def rollout_function(tube: Tube, horizon: int) -> ca.Function:
     rollout = dense_function(
         "rollout", [estimate, offset, moves, margins], [ca.horzcat(points, final)]
     )
-    return unroll_if_small(rollout, stage, horizon)
+    return fastest_form(rollout, stage.n_instructions() * horizon / 20)
 
 
 @built_once
@@ -98,25 +111,30 @@ def compare_function(tube: Tube, horizon: int) -> ca.Function:
     """`(points, margins, estimate) -> 1` if the plan is safe. Any NaN fails a comparison."""
     model, limits, terminal = tube.model, tube.model.limits, tube.terminal
     size = model.n + model.m
-    points = ca.SX.sym("points", size, horizon + 1)
-    margins = ca.SX.sym("margins", margin_size(model, horizon))
-    estimate = ca.SX.sym("estimate", 2 * model.n + 3)
+    points = ca.MX.sym("points", size, horizon + 1)
+    margins = ca.MX.sym("margins", margin_size(model, horizon))
+    estimate = ca.MX.sym("estimate", 2 * model.n + 3)
     stages, radius = split_margins(model, margins)
-    values = ca.sparsify(ca.DM(limits.rows)) @ points
-    holds = []
-    for step in range(horizon):
-        margin = stages[:, step]
-        below = values[:, step] + margin <= limits.high
-        above = values[:size, step] - margin[:size] >= limits.low[:size]
-        extra = ca.vertcat(
-            *ca.vertsplit(below)[size:], limits.curved(points[:, step], margin[:size]) <= 0
-        )
-        if step == 0 and extra.numel():
-            # The last plan proved these for the present state, which a box may enclose loosely.
-            extra = ca.logic_or(extra, estimate[KNOWN_SAFE] * ca.DM(limits.state_only * 1.0))
-        holds += [below[:size], above, extra]
+    planned, reach = points[:, :-1], stages[:size, :-1]
+    low, high = (ca.repmat(end, 1, horizon) for end in (limits.low, limits.high))
     distance = ca.norm_2(ca.DM(terminal.metric) @ (points[: model.n, -1] - terminal.state))
-    holds += [distance <= radius, terminal.least_radius <= radius]
-    checks = ca.vertcat(*holds)
-    verdict = ca.sum1(checks) == checks.numel()
-    return dense_function("compare", [points, margins, estimate], [verdict])
+    holds = [
+        planned + reach <= high[:size, :],
+        planned - reach >= low[:size, :],
+        distance <= radius,
+        terminal.least_radius <= radius,
+    ]
+    further = []
+    if len(limits.rows) > size:
+        further.append(sparse(limits.rows[size:]) @ planned + stages[size:, :-1] <= high[size:, :])
+    if limits.curved_names:
+        further.append(limits.curved.map(horizon)(planned, reach) <= 0)
+    if further:
+        # The last plan proved these for the present state, which a box may enclose loosely.
+        waived = estimate[KNOWN_SAFE] * ca.DM(1.0 * limits.state_only)
+        stacked = ca.vertcat(*further)
+        holds += [ca.logic_or(stacked[:, 0], waived), stacked[:, 1:]]
+    checks = ca.veccat(*holds)
+    verdict = ca.dot(checks, ca.DM.ones(checks.shape)) == checks.numel()
+    compare = dense_function("compare", [points, margins, estimate], [verdict])
+    return fastest_form(compare, 5 * checks.numel())

@@ -90,10 +90,10 @@ class JointErrors:
         For any `X`, the sum of `|watch @ transition**k @ X|` over all later steps is at most
         `tail @ |X|`.
         """
-        stack, power = self.watch, self.transition
+        stack, power = self.watch[None], self.transition
         while True:
             size = (abs(power) * self.scale / self.scale[:, None]).sum(axis=1).max()
-            steps = len(stack) // len(self.watch)
+            steps = len(stack)
             if steps >= least and size <= decayed:
                 break
             if steps >= _LONGEST_RESPONSE and size < 0.9:
@@ -101,21 +101,19 @@ class JointErrors:
             if steps >= _LONGEST_RESPONSE or not size < 1e12:
                 raise CertificateError("the feedback and the observer do not make errors decay")
             stack, power = np.vstack([stack, stack @ power]), power @ power
-        stack = stack.reshape(steps, *self.watch.shape)
         scaled = abs(power) * self.scale / self.scale[:, None]
         later = abs(np.linalg.solve(np.eye(len(power)) - scaled, scaled))
         return stack, SLACK * abs(stack).sum(axis=0) @ (later * self.scale[:, None] / self.scale)
 
     def effects(self, responses: Array, tail: Array) -> tuple[Array, Array, Array, Array]:
         """The noise's effect by age and in all, and the remainders' by age and beyond."""
-        flat, leading = responses.reshape(-1, responses.shape[2]), responses.shape[:2]
-        through, later = abs(flat @ self.entry), tail @ abs(self.entry)
-        noise = abs(flat @ self.noise) @ np.ones(self.noise.shape[1])
-        noise = (noise + through @ self.remainder_floor).reshape(leading)
+        through, later = abs(responses @ self.entry), tail @ abs(self.entry)
+        noise = abs(responses @ self.noise) @ np.ones(self.noise.shape[1])
+        noise += through @ self.remainder_floor
         total = (
             noise.sum(axis=0) + later @ self.remainder_floor + tail @ abs(self.noise).sum(axis=1)
         )
-        loop = (through @ self.remainder_gain).reshape(*leading, -1)
+        loop = through @ self.remainder_gain
         return noise, total, loop, later @ self.remainder_gain
 
 
@@ -151,17 +149,12 @@ class AllTimeBound:
         loop = (self.loop_steps.sum(axis=0) + self.loop_tail) * scale / scale[:, None]
         self.loop_gain = float(abs(np.linalg.eigvals(loop)).max())
         identity = np.eye(len(loop))
-        refusal = CertificateError(
-            f"the model's nonlinearity feeds back on the tube with gain {self.loop_gain:.3g}, "
-            "which must be below 1. Narrow the bounds of the states and inputs in which it is "
-            "nonlinear"
-        )
         if not self.loop_gain < 0.999:
-            raise refusal
+            raise too_nonlinear(self.loop_gain)
         amplifier = abs(np.linalg.solve(identity - loop, identity + 1e-10)) * SLACK
         # This inequality is the proof; the eigenvalue and the solve only propose.
         if not (amplifier >= identity + loop @ amplifier).all():
-            raise refusal
+            raise too_nonlinear(self.loop_gain)
         self.amplifier = SLACK * amplifier * scale[:, None] / scale
         self.steady: Array = self.amplifier @ self.noise_total
 
@@ -173,3 +166,10 @@ def joint_constants(errors: JointErrors, bound: AllTimeBound) -> dict[str, float
         "observer_rate": float(abs(np.linalg.eigvals(errors.transition[n:, n:])).max()),
         "loop_gain": bound.loop_gain,
     }
+
+
+def too_nonlinear(loop_gain: float) -> CertificateError:
+    return CertificateError(
+        f"the model's nonlinearity feeds back on the tube with gain {loop_gain:.3g}, which must be "
+        "below 1. Narrow the bounds of the states and inputs in which it is nonlinear"
+    )

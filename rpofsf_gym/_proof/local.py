@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from .._kernel import Evaluator, built_once, dense_function
+from .._kernel import Evaluator, built_once, dense_function, sparse
 from .._validation import Array
 from .joint import AllTimeBound, Frame, JointErrors, joint_constants, observe
 from .local_sizer import LocalSizer
@@ -58,7 +58,7 @@ class LocalTube(Tube):
     def step_function(self) -> ca.Function:
         """`(two points, bound on the watched rows) -> (their transition, new generators)`."""
         model, n, size = self.model, self.model.n, self.model.n + self.model.m
-        watch = _sparse(self.errors.watch)
+        watch = sparse(self.errors.watch)
         points, bound = ca.SX.sym("points", size, 2), ca.SX.sym("bound", watch.shape[0])
         slope, output_slope, _, remainders = self._linearisation()(
             points, SLACK * bound[:size] + model.cast_margins[:size], SLACK * bound[-n:]
@@ -66,7 +66,7 @@ class LocalTube(Tube):
         a, feedback = slope[:, :n], slope[:, n:] @ ca.DM(self.feedback_gain)
         kept = ca.SX.eye(n) - ca.DM(self.observer_gain) @ output_slope
         transition = ca.blockcat([[a + feedback, -feedback], [ca.SX(n, n), kept @ a]])
-        transition = watch @ transition @ _sparse(np.eye(watch.shape[0])[self.error_rows])
+        transition = watch @ transition @ sparse(np.eye(watch.shape[0])[self.error_rows])
 
         into_d, into_e = ca.vertcat(ca.SX.eye(n), ca.SX(n, n)), ca.vertcat(ca.SX(n, n), kept)
         from_sensor = ca.vertcat(ca.SX(n, model.p), -ca.DM(self.observer_gain))
@@ -74,8 +74,8 @@ class LocalTube(Tube):
         remainders[2 * n :] += abs(model.measurement_noise[:, aligned]).sum(axis=1)
         generators = ca.horzcat(
             ca.horzcat(into_d, into_e, from_sensor) @ ca.diag(remainders),
-            (into_d + into_e) @ _sparse(model.process_noise),
-            from_sensor @ _sparse(model.measurement_noise[:, ~aligned]),
+            (into_d + into_e) @ sparse(model.process_noise),
+            from_sensor @ sparse(model.measurement_noise[:, ~aligned]),
         )
         return dense_function("step", [points, bound], ca.cse([transition, watch @ generators]))
 
@@ -97,7 +97,7 @@ class LocalTube(Tube):
         else:
             steps = len(bound.responses) - 1
         noise = np.cumsum(bound.noise_steps, axis=0) - bound.noise_steps
-        responses = np.ascontiguousarray(bound.responses[:steps].reshape(-1, 2 * n).T)
+        responses = bound.responses[:steps].copy()
         return responses, noise[:steps], bound.responses[steps, self.error_rows].T.copy(), peak
 
     def sizer(self, horizon: int, estimate: Array, offset: Array, plan: Array) -> Sizer:
@@ -131,7 +131,3 @@ class LocalTube(Tube):
         return dense_function(
             "frames", [points, reach], [ca.vertcat(*(ca.vec(p.T) for p in parts))]
         )
-
-
-def _sparse(matrix: Array) -> ca.DM:
-    return ca.sparsify(ca.DM(matrix)) if matrix.size else ca.DM(*matrix.shape)

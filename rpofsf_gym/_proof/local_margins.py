@@ -68,7 +68,9 @@ class PlanMargins:
     def _terminal_radius(self, generators: Array) -> float:
         tube, terminal = self._tube, self._tube.terminal
         responses, noise, transition, peak = tube.ending()
-        soon = np.ones(len(generators)).dot(abs(generators.dot(responses))).reshape(noise.shape)
+        # A stack of small products keeps BLAS from starting threads, which would only slow it.
+        carried = responses @ np.ascontiguousarray(generators.T)
+        soon = np.abs(carried, out=carried) @ np.ones(len(generators))
         later = peak.dot(abs(generators.dot(transition)).sum(axis=0)) + tube.bound.noise_total
         lasting = tube.bound.amplifier.dot(np.maximum((soon + noise).max(axis=0), later))
         margins = lasting[: -tube.model.n] + tube.model.cast_margins

@@ -23,7 +23,8 @@ class LocalSizer(Sizer):
         self.proved = self._margins.proved
         self.expected, self._least = np.zeros_like(self.proved), np.zeros_like(self.proved)
         self._at_rest, self._per_radius = _resting_margins(tube, horizon)
-        self._usual, self._from_start = self._at_rest, np.zeros_like(self.proved)
+        self._usual = self._likely = self._at_rest
+        self._from_start = np.zeros_like(self.proved)
         growth = np.minimum(0.005 * np.arange(horizon + 1), 0.04)
         self._inflation = np.append(np.repeat(1 + growth, len(tube.model.limits.rows)), 0.9)
         self._verdict = np.zeros(1)
@@ -37,12 +38,15 @@ class LocalSizer(Sizer):
 
     def expect(self) -> None:
         self._from_start = self._per_radius.dot(self._estimate[self._n : 2 * self._n])
-        likely = self._usual + self._from_start
-        self.expected[:] = likely * self._inflation
-        self._least[:] = 0.95 * likely
+        self._likely = self._usual + self._from_start
+        self.forget_rejections()
+        self._least[:] = 0.95 * self._likely
         self._least[-1] = 1.0
         # Unless a plan passes in this step, the next one starts afresh.
         self._usual = self._at_rest
+
+    def forget_rejections(self) -> None:
+        self.expected[:] = self._likely * self._inflation
 
     def prove(self) -> None:
         # A proof is costly, so a plan that cannot pass is turned away first.

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from .._kernel import built_once, dense_function
+from .._kernel import built_once, dense_function, fastest_form
 from .._validation import Array
 from .joint import AllTimeBound, Frame, JointErrors, joint_constants, observe
 from .model import SLACK, Model
@@ -54,11 +54,12 @@ class ReachableTube(Tube):
         stages = SLACK * affine[: horizon + 1, :-n]
         stages[0, : n + model.m, :n] = np.eye(n + model.m, n)
         stages[1:, :, n] += model.cast_margins
-        estimate, offset = ca.SX.sym("estimate", 2 * n + 3), ca.SX.sym("offset", n)
+        estimate, offset = ca.MX.sym("estimate", 2 * n + 3), ca.MX.sym("offset", n)
         radius = estimate[n : 2 * n]
-        margins = ca.sparsify(ca.DM(stages.reshape(-1, n + 1))) @ ca.vertcat(radius, 1)
+        margins = ca.DM(stages.reshape(-1, n + 1)) @ ca.vertcat(radius, 1)
         terminal = self.terminal.radius(ca.DM(SLACK * lasting[:-n]) @ radius + self.steady_margins)
-        return dense_function("margins", [estimate, offset], [ca.vertcat(margins, terminal)])
+        function = dense_function("margins", [estimate, offset], [ca.vertcat(margins, terminal)])
+        return fastest_form(function, 4 * stages.size)
 
     def sizer(self, horizon: int, estimate: Array, offset: Array, plan: Array) -> Sizer:
         return FixedSizer(self._margins(horizon), estimate, offset)

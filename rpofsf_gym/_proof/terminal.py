@@ -77,6 +77,6 @@ class TerminalSet(Shared):
     def law(self, state: Any) -> Any:
         return self.action + self.gain @ (state - self.state)
 
-    def radius(self, lasting_margins: ca.SX) -> ca.SX:
+    def radius(self, lasting_margins: Any) -> Any:
         """The largest level set that leaves room for margins that hold from the plan's end on."""
         return ca.fmin(1, ca.mmin((self.room - lasting_margins) / self.reach))

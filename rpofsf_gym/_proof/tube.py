@@ -54,8 +54,11 @@ class Sizer(abc.ABC):
     expected: Array
     proved: Array
 
-    @abc.abstractmethod
-    def reset(self) -> None: ...
+    def reset(self) -> None:  # noqa: B027
+        """Forget what earlier steps taught `expected`."""
+
+    def forget_rejections(self) -> None:  # noqa: B027
+        """Forget what this step's rejected plans taught `expected`."""
 
     @abc.abstractmethod
     def expect(self) -> None: ...
@@ -71,9 +74,6 @@ class FixedSizer(Sizer):
         self.expected, self.proved = np.zeros(margins.nnz_out()), np.zeros(margins.nnz_out())
         self._expect = Kernel(margins, [estimate, np.zeros_like(offset)], [self.expected])
         self._prove = Kernel(margins, [estimate, offset], [self.proved])
-
-    def reset(self) -> None:
-        """Nothing is kept from step to step."""
 
     def expect(self) -> None:
         self._expect.run()

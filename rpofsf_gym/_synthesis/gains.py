@@ -15,6 +15,8 @@ from .anchor import Anchor
 from .linear import lqr_gain, spectral_radius
 
 _HOPELESS = 1e3
+# No further tuning brings a loop gain from here to below 1.
+_LOST_CAUSE = 1.3
 # Numbers that one stage of the tuning may compute. Counting them, not seconds, keeps it repeatable.
 _WORK = 6e8
 # A new plan starts from the estimator's box, about this share of the linear observer's bound.
@@ -31,6 +33,7 @@ class GainTuner:
     Attributes:
         cost: Near the logarithm of the largest share of the room that the tube takes.
         margins: Their steady margins.
+        loop_gain: How strongly the nonlinearity feeds back on their tube.
     """
 
     def __init__(self, anchor: Anchor, dynamics: Slopes, output: Slopes) -> None:
@@ -46,6 +49,7 @@ class GainTuner:
         self._work_left = _WORK
         self._gains = np.zeros((model.m, n)), np.zeros((n, model.p))
         self.cost, self.margins = _HOPELESS, np.full(len(self._room), np.inf)
+        self.loop_gain = np.inf
 
         sensor = model.measurement_box / anchor.output_scale
         process = model.process_box / anchor.state_scale
@@ -73,10 +77,10 @@ class GainTuner:
 
     def refine(self) -> None:
         """Optimise those weights, and then every entry of the gains."""
-        if self.cost >= _HOPELESS:
+        if self.cost >= _HOPELESS or self.loop_gain > 2 * _LOST_CAUSE:
             return
         self._minimise(self._try_weights, self._log_weights, 1e-3, iterations=20)
-        for step in (1e-3, 1e-4):
+        for step in (1e-3, 1e-4) if self.loop_gain < _LOST_CAUSE else ():
             self._refine_entries(step)
 
     def _refine_entries(self, step: float) -> None:
@@ -159,4 +163,5 @@ class GainTuner:
         )
         if cost < self.cost:
             self.cost, self._gains, self.margins = cost, (feedback, observer), steady[:-n]
+            self.loop_gain = loop_gain
         return cost if np.isfinite(cost) else max(self.cost, 0.0) + 10

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._errors import CertificateError
 from .._progress import Progress
+from .._proof.joint import too_nonlinear
 from .._validation import Array
 from .anchor import Anchor
 from .gains import GainTuner
@@ -45,6 +46,8 @@ def _finish(anchor: Anchor, tuner: GainTuner, progress: Progress) -> dict[str, A
     tuner.refine()
     if not tuner.margins.max() < float("inf"):
         raise CertificateError("no gains were found that make the errors decay")
+    if not tuner.loop_gain < 1:
+        raise too_nonlinear(tuner.loop_gain)
     feedback, observer = tuner.gains
     progress("finding the terminal set")
     terminal = find_terminal(anchor, tuner.margins, feedback)

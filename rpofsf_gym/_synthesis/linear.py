@@ -4,7 +4,6 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
-import scipy.linalg
 
 from .._proof.slopes import Slopes
 from .._validation import Array
@@ -12,14 +11,17 @@ from .._validation import Array
 
 def lqr_gain(a: Array, b: Array, state_weights: Array, input_weights: Array) -> Array:
     """The gain `K` of `u = K x`, for diagonal weights. Raises `LinAlgError` if there is none."""
-    b = b / np.sqrt(input_weights)
-    identity = np.eye(b.shape[1])
-    try:
-        cost = scipy.linalg.solve_discrete_are(a, b, np.diag(state_weights), identity)
-    except ValueError as error:
-        raise np.linalg.LinAlgError(str(error)) from error
-    gain = -np.linalg.solve(identity + b.T @ cost @ b, b.T @ cost @ a)
-    return np.asarray(gain / np.sqrt(input_weights)[:, None])
+    # The doubling algorithm. SciPy's solver takes ten times as long, and tuning calls it often.
+    identity, power = np.eye(len(a)), a
+    effort, cost = b / input_weights @ b.T, np.diag(state_weights)
+    for _ in range(40):
+        inverse = np.linalg.inv(identity + effort @ cost)
+        growth = power.T @ cost @ inverse @ power
+        effort, cost = effort + power @ inverse @ effort @ power.T, cost + growth
+        power = power @ inverse @ power
+        if (abs(growth.diagonal()) <= 1e-12 * cost.diagonal()).all():
+            return -np.linalg.solve(np.diag(input_weights) + b.T @ cost @ b, b.T @ cost @ a)
+    raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
 
 
 def spectral_radius(matrix: Array) -> float:

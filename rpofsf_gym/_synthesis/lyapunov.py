@@ -28,13 +28,12 @@ def design_lyapunov(anchor: Anchor, progress: Progress) -> dict[str, Array]:
         raise CertificateError(str(error)) from None
     progress("solving the feedback's LMIs")
     # The best observer alone need not give the best tube, since its gain drives the estimate.
-    options = [
-        (cost, observer, *found)
-        for observer in observers[:3]
-        for cost, found in _search_rate(_feedback_solver(anchor, observer))
-    ]
-    if not options:
-        raise CertificateError("no one metric and linear feedback contract on the whole box")
+    options = []
+    for observer in observers[:3]:
+        feedbacks = _search_rate(_feedback_solver(anchor, observer))
+        options += [(cost, observer, *found) for cost, found in feedbacks]
+        if not options:
+            raise CertificateError("no one metric and linear feedback contract on the whole box")
     _, observer, gain, metric, margins = min(options, key=lambda option: option[0])
     progress("finding the terminal set")
     return {
@@ -62,10 +61,15 @@ def _search_rate(
     def best() -> float:
         return min(results, key=lambda exponent: results[exponent][0])
 
-    for exponent in (0.2, *range(1, 12)):
-        attempt(exponent)
-        if results and exponent >= best() + 2:
-            break
+    # The slowest rates are the easiest, so their failure ends the search at once.
+    for exponent in (5, 8, 11):
+        if not results:
+            attempt(exponent)
+    for direction in (-1, 1) if results else ():
+        while 0 < (trial := max(best() + direction, 0.2)) < 13 and trial not in results:
+            attempt(trial)
+            if best() != trial:
+                break
     for step in (0.5, 0.25, 0.125) if results else ():
         centre = best()
         for exponent in (centre - step, centre + step):
