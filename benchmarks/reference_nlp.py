@@ -75,7 +75,8 @@ class ReferenceNlp:
                 opti.subject_to(state[n] >= 1e-6)
             elif step == 0:
                 opti.subject_to(state == estimate)
-            low, high = limits.box[0] + margin[:size], limits.box[1] - margin[:size]
+            reach = margin[:size] * (1 - waived * ca.DM((np.arange(size) < n) * float(step == 0)))
+            low, high = limits.box[0] + reach, limits.box[1] - reach
             if self._free:
                 opti.subject_to(point >= low)
                 opti.subject_to(point <= high)

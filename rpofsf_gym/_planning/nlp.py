@@ -74,6 +74,7 @@ class SafetyNlp:
         ends = np.where(np.arange(1, horizon + 1) == steps, 0.0, np.inf)
         rows = np.zeros((horizon, len(limits.rows) + len(limits.curved_names) + len(half)))
         if checker.estimate[KNOWN_SAFE]:
+            rows[0, :n] = rows[0, len(half) : len(half) + n] = np.inf
             rows[0, 2 * len(half) :][limits.state_only] = np.inf
         upper = np.concatenate([np.zeros(n * horizon), rows.ravel(), ends, [0.0]])
         lower = np.where(np.arange(upper.size) < n * horizon, 0.0, -np.inf)

@@ -118,9 +118,13 @@ def compare_function(tube: Tube, horizon: int) -> ca.Function:
     planned, reach = points[:, :-1], stages[:size, :-1]
     low, high = (ca.repmat(end, 1, horizon) for end in (limits.low, limits.high))
     distance = ca.norm_2(ca.DM(terminal.metric) @ (points[: model.n, -1] - terminal.state))
+    # The last plan proved the limits on the present state, which a box may enclose loosely.
+    known_safe = estimate[KNOWN_SAFE]
+    unproved = reach[:, :]
+    unproved[: model.n, 0] *= 1 - known_safe
     holds = [
-        planned + reach <= high[:size, :],
-        planned - reach >= low[:size, :],
+        planned + unproved <= high[:size, :],
+        planned - unproved >= low[:size, :],
         distance <= radius,
         terminal.least_radius <= radius,
     ]
@@ -130,8 +134,7 @@ def compare_function(tube: Tube, horizon: int) -> ca.Function:
     if limits.curved_names:
         further.append(limits.curved.map(horizon)(planned, reach) <= 0)
     if further:
-        # The last plan proved these for the present state, which a box may enclose loosely.
-        waived = estimate[KNOWN_SAFE] * ca.DM(1.0 * limits.state_only)
+        waived = known_safe * ca.DM(1.0 * limits.state_only)
         stacked = ca.vertcat(*further)
         holds += [ca.logic_or(stacked[:, 0], waived), stacked[:, 1:]]
     checks = ca.veccat(*holds)

@@ -11,6 +11,9 @@ from .model import SLACK, Model
 from .terminal import TerminalSet
 from .tube import Sizer, Transition, Tube
 
+# The share of the usual number of cells that is spent on the terminal region.
+END_EFFORT = 0.25
+
 
 class LocalTube(Tube):
     """Past the plan's end, one enclosure over the terminal region takes over."""
@@ -21,28 +24,37 @@ class LocalTube(Tube):
         super().__init__(model, terminal, feedback_gain, observer_gain)
         low, high = terminal.design.region
         states = (low[: model.n], high[: model.n])
-        dynamics, output = model.dynamics.enclose((low, high), 0.25), model.output.enclose(states)
+        dynamics = model.dynamics.enclose((low, high), END_EFFORT)
+        output = model.output.enclose(states, END_EFFORT)
         self._end_frames = Frame(dynamics.middle, states), Frame(output.middle, states)
         self.errors = JointErrors(model, dynamics, output, feedback_gain, observer_gain)
         self.bound = AllTimeBound(model, self.errors)
         self.steady_margins = self.bound.steady[: -model.n] + model.cast_margins
         self.constants = joint_constants(self.errors, self.bound)
         self._require_room()
+        usual_reach = 1.5 * self.steady_margins[: low.size] + 0.03 * model.limits.half_width
+        self._nearby = model.dynamics.curvature_nearby(usual_reach)
         # The watched rows begin with d and end with e.
         self.error_rows = np.r_[
             : model.n, len(self.errors.watch) - model.n : len(self.errors.watch)
         ]
 
+    def curvatures(self, points: Array) -> Array:
+        """Bounds on the second derivatives of the dynamics around each point."""
+        return np.zeros((len(points), 0)) if self._nearby is None else self._nearby(points)
+
     @built_once
     def _linearisation(self) -> ca.Function:
-        """`(two points, reach, error) -> (slope, output slope, next reach, remainders)`.
+        """`(two points, reach, error, curvature) -> (slope, output slope, next reach, remainders)`.
 
         The true `(x, u)` is within `reach` of the first point, and `|e| <= error`. The observer
         clips to the reach, so every segment that the remainders cover lies within it.
         """
         model, n, size = self.model, self.model.n, self.model.n + self.model.m
         points, reach, error = ca.SX.sym("z", size, 2), ca.SX.sym("r", size), ca.SX.sym("e", n)
-        slope, spread, mean_spread = model.dynamics.linearise(points[:, 0], reach)
+        curvature = ca.SX.sym("curvature", 0 if self._nearby is None else self._nearby.size)
+        nearby = None if self._nearby is None else (curvature, self._nearby.radius)
+        slope, spread, mean_spread = model.dynamics.linearise(points[:, 0], reach, nearby)
         tracking = mean_spread @ reach + model.process_rounding
         predicting = spread[:, :n] @ error + model.process_rounding
         next_reach = ca.fabs(slope) @ reach + tracking + model.process_box
@@ -51,17 +63,20 @@ class LocalTube(Tube):
         sensing = output_spread @ predicted_error + model.measurement_rounding
         remainders = ca.vertcat(tracking, predicting, sensing)
         return ca.Function(
-            "linearisation", [points, reach, error], [slope, output_slope, next_reach, remainders]
+            "linearisation",
+            [points, reach, error, curvature],
+            [slope, output_slope, next_reach, remainders],
         )
 
     @built_once
     def step_function(self) -> ca.Function:
-        """`(two points, bound on the watched rows) -> (their transition, new generators)`."""
+        """`(two points, curvature, bound on the watched rows) -> (their transition, new generators)`."""
         model, n, size = self.model, self.model.n, self.model.n + self.model.m
         watch = sparse(self.errors.watch)
         points, bound = ca.SX.sym("points", size, 2), ca.SX.sym("bound", watch.shape[0])
+        curvature = self._linearisation().sx_in(3)
         slope, output_slope, _, remainders = self._linearisation()(
-            points, SLACK * bound[:size] + model.cast_margins[:size], SLACK * bound[-n:]
+            points, SLACK * bound[:size] + model.cast_margins[:size], SLACK * bound[-n:], curvature
         )
         a, feedback = slope[:, :n], slope[:, n:] @ ca.DM(self.feedback_gain)
         kept = ca.SX.eye(n) - ca.DM(self.observer_gain) @ output_slope
@@ -77,7 +92,9 @@ class LocalTube(Tube):
             (into_d + into_e) @ sparse(model.process_noise),
             from_sensor @ sparse(model.measurement_noise[:, ~aligned]),
         )
-        return dense_function("step", [points, bound], ca.cse([transition, watch @ generators]))
+        return dense_function(
+            "step", [points, curvature, bound], ca.cse([transition, watch @ generators])
+        )
 
     @built_once
     def ending(self) -> tuple[Array, Array, Array, Array]:
@@ -92,7 +109,7 @@ class LocalTube(Tube):
         history = np.hstack(list(bound.responses[:, self.error_rows] @ self.errors.noise))
         for steps in range(4, len(bound.responses), 4):
             later = peak @ abs(bound.responses[steps, self.error_rows] @ history).sum(axis=1)
-            if (later <= 0.5 * bound.steady)[:-n].all() or steps >= 64:
+            if (later <= 0.15 * bound.steady)[:-n].all() or steps >= 64:
                 break
         else:
             steps = len(bound.responses) - 1
@@ -111,7 +128,9 @@ class LocalTube(Tube):
             n, (low, high) = self.model.n, self.model.system.state_bounds
             reach = margins[0, : points.shape[1]]
             slope, output_slope, next_reach = np.split(
-                Evaluator(self._frame_function())(points[:2].ravel(), reach),
+                Evaluator(self._frame_function())(
+                    points[:2].ravel(), reach, self.curvatures(points[:1])[0]
+                ),
                 np.cumsum([n * len(reach), self.model.p * n]),
             )
             boxes = [
@@ -126,8 +145,8 @@ class LocalTube(Tube):
 
     @built_once
     def _frame_function(self) -> ca.Function:
-        points, reach, error = self._linearisation().sx_in()
-        parts = self._linearisation()(points, reach, error)[:3]
+        points, reach, error, curvature = self._linearisation().sx_in()
+        parts = self._linearisation()(points, reach, error, curvature)[:3]
         return dense_function(
-            "frames", [points, reach], [ca.vertcat(*(ca.vec(p.T) for p in parts))]
+            "frames", [points, reach, curvature], [ca.vertcat(*(ca.vec(p.T) for p in parts))]
         )

@@ -24,7 +24,10 @@ class PlanMargins:
         step, watch, model = tube.step_function(), tube.errors.watch, tube.model
         self._pair, self._bound = np.zeros((2, plan.shape[1])), np.zeros(len(watch))
         self._transition, self._added = (np.zeros(step.size_out(k)[::-1]) for k in (0, 1))
-        self._step = Kernel(step, [self._pair, self._bound], [self._transition, self._added])
+        self._curvature = np.zeros(step.nnz_in(1))
+        self._step = Kernel(
+            step, [self._pair, self._curvature, self._bound], [self._transition, self._added]
+        )
         self._most = _STEPS_KEPT * len(self._added)
         self._per_room = 1 / np.concatenate(
             [model.limits.scale, model.limits.half_width[: model.n]]
@@ -36,7 +39,7 @@ class PlanMargins:
         watch, bound, added = tube.errors.watch, self._bound, self._added
         stages = self.proved[:-1].reshape(self._horizon + 1, -1)
         current, following, magnitudes = np.empty((3, self._most + len(added), len(watch)))
-        ones, count = np.ones(len(current)), n
+        ones, count, curvatures = np.ones(len(current)), n, tube.curvatures(self._plan)
         current[:n] = self._estimate[n : 2 * n, None] * (watch[:, :n] + watch[:, n:]).T
         with np.errstate(all="ignore"):
             for step in range(self._horizon + 1):
@@ -47,6 +50,7 @@ class PlanMargins:
                 if step == self._horizon:
                     break
                 self._pair[...] = self._plan[step : step + 2]
+                self._curvature[...] = curvatures[step]
                 self._step.run()
                 np.dot(current[:count], self._transition, out=following[:count])
                 following[count : count + len(added)] = added

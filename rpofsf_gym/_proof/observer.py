@@ -73,11 +73,8 @@ class Observer(Shared):
 
     def _step_bound(self, gain: Array) -> tuple[float, NoiseImage]:
         model, injection = self.model, self.metric @ gain
-        output = model.output.slopes
-        onto_points = np.vstack([self.inverse, np.zeros((model.m, model.n))])
-        rate = model.dynamics.slopes.norm(
-            self.metric, onto_points, -injection @ output.middle @ self.inverse
-        ) + np.linalg.norm(abs(injection) @ output.radius @ abs(self.inverse), 2)
+        stacked = model.dynamics.slopes.above(model.output.slopes)
+        rate = stacked.norm(np.hstack([self.metric, -injection]), self.inverse)
         noise = np.hstack([self.metric @ self._process, injection @ self.sensor])
         return SLACK * float(rate), NoiseImage(noise)
 

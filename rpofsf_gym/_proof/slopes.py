@@ -6,14 +6,10 @@ import casadi as ca
 import numpy as np
 
 from .._errors import CertificateError
-from .._kernel import Evaluator, Shared, built_once, dense_function
+from .._kernel import Shared, built_once, dense_function, sparse
 from .._validation import Array, Box
+from .cells import CellEnclosure, Cells, NearbyMaximum
 from .graph import Graph
-from .intervals import interval_extension
-
-# Interval operations to spend on one enclosure, and the most cells to spend them on.
-_WORK = 1.5e8
-_MAX_CELLS = 4096
 
 
 class Slopes(NamedTuple):
@@ -25,54 +21,35 @@ class Slopes(NamedTuple):
     cell_radii: Array
     largest_value: Array
 
-    def norm(self, left: Array, right: Array, shift: Array | float = 0.0) -> float:
-        """Bound the spectral norm of `left @ J @ right + shift` over the Jacobians' convex hull."""
-        exact = left @ self.cell_middles @ right + shift
-        loose = abs(left) @ self.cell_radii @ abs(right)
-        norms = np.linalg.norm(exact, 2, axis=(1, 2)) + np.linalg.norm(loose, 2, axis=(1, 2))
-        return float(norms.max())
+    def above(self, other: "Slopes") -> "Slopes":
+        """These Jacobians, cut to the columns of `other`, stacked on any of its Jacobians."""
+        columns = other.middle.shape[1]
 
+        def stacked(upper: Array, lower: Array) -> Array:
+            lower = np.broadcast_to(lower, upper.shape[:-2] + lower.shape)
+            return np.concatenate([upper[..., :columns], lower], axis=-2)
 
-class _CellEnclosure:
-    """Encloses `expression` on a grid whose cells are cut where that narrows it most."""
+        return Slopes(
+            stacked(self.middle, other.middle),
+            stacked(self.radius, other.radius),
+            stacked(self.cell_middles, other.middle),
+            stacked(self.cell_radii, other.radius),
+            np.concatenate([self.largest_value, other.largest_value]),
+        )
 
-    def __init__(self, name: str, point: ca.SX, expression: ca.SX, steering: ca.SX) -> None:
-        self._function = interval_extension(dense_function(name, [point], [expression]))
-        self.axes = np.flatnonzero(ca.which_depends(steering, point, 1, False))
-        self._budget = min(_MAX_CELLS, _WORK / self._function.n_instructions())
-
-    def __call__(self, box: Box, effort: float = 1.0) -> Box:
-        evaluate = Evaluator(self._function)
-        counts = self._cuts(evaluate, box, self._budget * effort)
-        edges = [np.linspace(low, high, k + 1) for low, high, k in zip(*box, counts, strict=True)]
-        cells = np.indices(counts[self.axes].tolist() or [1])
-        cells = cells.reshape(len(cells), -1)
-        lows, highs = (np.tile(end, (cells.shape[1], 1)) for end in box)
-        for axis, position in zip(self.axes, cells, strict=False):
-            lows[:, axis], highs[:, axis] = edges[axis][position], edges[axis][position + 1]
-        low, high = np.hsplit(np.array(list(map(evaluate, lows, highs))), 2)
-        return low, high
-
-    def _cuts(self, evaluate: Evaluator, box: Box, budget: float) -> Any:
-        low, high = box
-        counts = np.ones(low.size, dtype=int)
-        probes = np.random.default_rng(0).random((3, low.size))
-
-        def widths(trial: Any) -> Array:
-            size = (high - low) / trial
-            corners = low + probes * (high - low - size)
-            bounds = np.array([evaluate(corner, corner + size) for corner in corners])
-            lower, upper = np.hsplit(bounds, 2)
-            return np.asarray((upper - lower).sum(axis=0))
-
-        while self.axes.size and 2 * counts.prod() <= budget:
-            trials = [counts * (1 + (np.arange(low.size) == axis)) for axis in self.axes]
-            narrowed = np.array([widths(trial) for trial in trials])
-            if np.isfinite(narrowed).all():
-                counts = trials[(narrowed / (narrowed.max(axis=0) + 1e-300)).sum(axis=1).argmin()]
-            else:
-                counts = trials[counts[self.axes].argmin()]
-        return counts
+    def norm(self, left: Array, right: Array) -> float:
+        """Bound the spectral norm of `left @ J @ right` over the Jacobians' convex hull."""
+        exact, radii = left @ self.cell_middles @ right, self.cell_radii.copy()
+        weights = np.outer(np.linalg.norm(left, axis=0), np.linalg.norm(right, axis=1))
+        # A norm is convex, so the two widest entries can be taken exactly, at their ends.
+        corners = exact[None]
+        for entry in np.argsort((weights * radii.max(axis=0)).ravel())[-2:]:
+            row, column = divmod(int(entry), radii.shape[2])
+            end = radii[:, row, column, None, None] * np.outer(left[:, row], right[column])
+            corners = np.concatenate([corners - end, corners + end])
+            radii[:, row, column] = 0.0
+        norms = np.linalg.norm(corners, 2, axis=(2, 3)).max(axis=0)
+        return float((norms + np.linalg.norm(abs(left) @ radii @ abs(right), 2, axis=(1, 2))).max())
 
 
 class Map(Shared):
@@ -112,15 +89,15 @@ class Map(Shared):
         return self._slope_cells().axes
 
     @built_once
-    def _slope_cells(self) -> _CellEnclosure:
+    def _slope_cells(self) -> CellEnclosure:
         point = ca.SX.sym("point", self.value.nnz_in())
         rows = ca.vec(self.jacobian(point).T)
         # Values are enclosed too: log(x) has a finite derivative where it is undefined.
-        return _CellEnclosure(self.name, point, ca.vertcat(self.value(point), rows), rows)
+        return CellEnclosure(self.name, point, ca.vertcat(self.value(point), rows), rows)
 
     def enclose(self, box: Box, effort: float = 1.0) -> Slopes:
         """Enclose the Jacobian on `box`, with a share `effort` of the usual number of cells."""
-        low, high = self._slope_cells()(box, effort)
+        low, high, _ = self._slope_cells()(box, effort)
         if not (np.isfinite(low).all() and np.isfinite(high).all()):
             raise CertificateError(
                 f"{self.name} or its derivative cannot be bounded inside the bounds: it may "
@@ -133,28 +110,41 @@ class Map(Shared):
         return Slopes(*_centred(low.min(axis=0), high.max(axis=0)), *_centred(low, high), largest)
 
     @built_once
-    def _curvature(self) -> Array | None:
-        """Bounds on `|d J[i, j] / d z[k]|` over the domain, or None if the Jacobian may jump."""
-        if Graph(self.jacobian).first_jump() is not None:
+    def _curvature(self) -> tuple[Cells, ca.DM] | None:
+        """Cells of `d J[i, j] / d z[k]`, and their largest magnitudes; None if `J` may jump."""
+        if self.is_affine or Graph(self.jacobian).first_jump() is not None:
             return None
         point = ca.SX.sym("point", self.value.nnz_in())
-        hessians = ca.vec(ca.cse(ca.jacobian(ca.vec(self.jacobian(point)), point)).T)
-        low, high = _CellEnclosure(self.name, point, hessians, hessians)(self.domain, 0.5)
-        bound = np.maximum(-low, high).max(axis=0).reshape(-1, point.numel())
-        return bound if np.isfinite(bound).all() else None
+        hessians = ca.cse(ca.jacobian(ca.vec(self.jacobian(point)), point))
+        entries = hessians.nz[:]
+        cells = CellEnclosure(self.name, point, entries, entries)(self.domain, 0.5)
+        bound = np.maximum(-cells.low, cells.high).max(axis=0)
+        return (cells, ca.DM(hessians.sparsity(), bound)) if np.isfinite(bound).all() else None
 
-    def linearise(self, point: ca.SX, reach: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+    def curvature_nearby(self, radius: Array) -> NearbyMaximum | None:
+        curvature = self._curvature()
+        return None if curvature is None else NearbyMaximum(curvature[0], self.domain, radius)
+
+    def linearise(
+        self, point: ca.SX, reach: ca.SX, nearby: tuple[ca.SX, Array] | None = None
+    ) -> tuple[ca.SX, ca.SX, ca.SX]:
         """Return a slope at `point` and two bounds on its error, valid inside the domain.
 
         Within `reach` of the point, the Jacobian differs from the slope by at most the first
         bound, and its mean along a segment that starts at the point by at most the second.
+        `nearby` is a row of `curvature_nearby` for this point, and the radius that it covers.
         """
-        middle, radius = (ca.sparsify(ca.DM(matrix)) for matrix in self.slopes[:2])
-        curvature = None if self.is_affine else self._curvature()
+        middle, radius = sparse(self.slopes.middle), sparse(self.slopes.radius)
+        curvature = self._curvature()
         if curvature is None:
             return ca.SX(middle), ca.SX(radius), ca.SX(radius)
-        slope = self._sparse_jacobian(point)
-        growth = ca.reshape(ca.sparsify(ca.DM(curvature)) @ reach, slope.shape)
+        slope, growth = self._sparse_jacobian(point), curvature[1] @ reach
+        if nearby is not None:
+            closer = ca.SX(curvature[1].sparsity(), nearby[0]) @ reach
+            growth = ca.project(
+                ca.if_else(ca.mmin(reach <= nearby[1]), closer, growth), growth.sparsity()
+            )
+        growth = ca.reshape(growth, slope.shape)
         anywhere = ca.project(ca.fabs(slope - middle) + radius, growth.sparsity())
         return slope, ca.fmin(growth, anywhere), ca.fmin(growth / 2, anywhere)
 

@@ -55,9 +55,8 @@ class Anchor:
     def observer_in_units(self, scaled: Array) -> Array:
         return scaled * self.state_scale[:, None] / self.output_scale
 
-    def shrunk(self, share: float, axes: Array) -> "Anchor":
-        region = self.region.copy()
-        region[:, axes] = (self.point + share * (self.region - self.point))[:, axes]
+    def shrunk(self, shares: Array) -> "Anchor":
+        region = np.clip(self.point + shares * (self.region - self.point), *self.region)
         return dataclasses.replace(self, region=region)
 
 

@@ -75,6 +75,9 @@ class GainTuner:
                 np.repeat([0, effort, 0, doubt], [model.n, model.m, model.n, model.p])
             )
 
+    def try_gains_of(self, other: "GainTuner") -> None:
+        self._try(*other._gains)
+
     def refine(self) -> None:
         """Optimise those weights, and then every entry of the gains."""
         if self.cost >= _HOPELESS or self.loop_gain > 2 * _LOST_CAUSE:

@@ -39,11 +39,10 @@ def choose_horizon(anchor: Anchor, tube: Tube) -> int:
     return LADDER[min(index + bool(anchor.model.limits.curved_names), len(LADDER) - 1)]
 
 
-def certifies_start(anchor: Anchor, tube: Tube, horizon: int) -> bool:
-    """Whether a plan exists from the middle of the initial states."""
-    actions = ActionSet(anchor.model.system.input_bounds, np.float64)
-    request = actions.request(tube.terminal.law(anchor.start[: anchor.model.n]))
-    return Planner(tube, horizon, anchor.start, actions).plan(request, None, 0) is not None
+def has_plan(tube: Tube, horizon: int, estimate: Array) -> bool:
+    actions = ActionSet(tube.model.system.input_bounds, np.float64)
+    request = actions.request(tube.terminal.law(estimate[: tube.model.n]))
+    return Planner(tube, horizon, estimate, actions).plan(request, None, 0) is not None
 
 
 def _extent(anchor: Anchor, tube: Tube, direction: Array, radius: float, margins: Array) -> float:

@@ -5,11 +5,13 @@ import numpy as np
 from .._errors import CertificateError
 from .._progress import Progress
 from .._proof.joint import too_nonlinear
+from .._proof.local import END_EFFORT
 from .._validation import Array
 from .anchor import Anchor
 from .gains import GainTuner
 from .terminal import find_terminal
 
+_QUICK = 1 / 32
 _REGION_SHARES = (1.0, 0.65, 0.45, 0.3, 0.2, 0.13, 0.08, 0.05, 0.03, 0.015)
 
 
@@ -21,24 +23,40 @@ def design_reachable(anchor: Anchor, progress: Progress) -> dict[str, Array]:
 
 def design_local(anchor: Anchor, progress: Progress) -> dict[str, Array]:
     """Choose the terminal region that the tube fills least: a smaller one is more linear."""
-    model, n = anchor.model, anchor.model.n
+    model = anchor.model
     axes = np.union1d(model.dynamics.curved_axes, model.output.curved_axes)
     options = []
     for share in _REGION_SHARES[: None if axes.size else 1]:
         progress(f"trying a terminal region of {share:.0%}")
-        near = anchor.shrunk(share, axes)
-        low, high = near.region
-        tuner = GainTuner(
-            near,
-            model.dynamics.enclose((low, high), 0.25),
-            model.output.enclose((low[:n], high[:n])),
-        )
+        shares = np.where(np.isin(np.arange(anchor.point.size), axes), share, 1.0)
+        tuner = _tuner_near(anchor, shares, _QUICK)
         tuner.try_grid()
-        options.append((tuner.cost, near, tuner))
-        if tuner.cost < np.log(0.4) or tuner.cost > min(cost for cost, *_ in options) + 0.3:
+        options.append((tuner.cost, shares, tuner))
+        if tuner.cost < np.log(0.3) or tuner.cost > min(cost for cost, *_ in options) + 0.2:
             break
-    _, near, tuner = min(options, key=lambda option: option[0])
-    return _finish(near, tuner, progress)
+    _, shares, best = min(options, key=lambda option: option[0])
+
+    progress("shaping the terminal region")
+    for axis in axes:
+        for factor in (1.6, 1 / 1.6):
+            while (trial := min(1.0, factor * shares[axis])) != shares[axis]:
+                reshaped = np.where(np.arange(shares.size) == axis, trial, shares)
+                tuner = _tuner_near(anchor, reshaped, _QUICK)
+                tuner.try_gains_of(best)
+                if not tuner.cost < best.cost - (0.0 if factor > 1 else 0.03):
+                    break
+                shares, best = reshaped, tuner
+    tuner = _tuner_near(anchor, shares, END_EFFORT)
+    tuner.try_gains_of(best)
+    tuner.try_grid()
+    return _finish(anchor.shrunk(shares), tuner, progress)
+
+
+def _tuner_near(anchor: Anchor, shares: Array, effort: float) -> GainTuner:
+    model, near = anchor.model, anchor.shrunk(shares)
+    low, high = near.region
+    output = model.output.enclose((low[: model.n], high[: model.n]), effort)
+    return GainTuner(near, model.dynamics.enclose((low, high), effort), output)
 
 
 def _finish(anchor: Anchor, tuner: GainTuner, progress: Progress) -> dict[str, Array]:

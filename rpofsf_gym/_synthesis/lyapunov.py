@@ -17,6 +17,7 @@ from .anchor import Anchor
 from .linear import extreme_slopes, matrix_power, schur, solved
 from .terminal import find_terminal
 
+_NO_OBSERVER = "no one metric and linear observer contract on the whole box"
 _Found = TypeVar("_Found")
 
 
@@ -25,7 +26,7 @@ def design_lyapunov(anchor: Anchor, progress: Progress) -> dict[str, Array]:
     try:
         observers = find_observers(anchor.model)
     except SynthesisError as error:
-        raise CertificateError(str(error)) from None
+        raise CertificateError(_NO_OBSERVER) from error
     progress("solving the feedback's LMIs")
     # The best observer alone need not give the best tube, since its gain drives the estimate.
     options = []
@@ -61,8 +62,8 @@ def _search_rate(
     def best() -> float:
         return min(results, key=lambda exponent: results[exponent][0])
 
-    # The slowest rates are the easiest, so their failure ends the search at once.
-    for exponent in (5, 8, 11):
+    # Find any rate that works, then walk downhill.
+    for exponent in (3, 5, 2, 8, 11):
         if not results:
             attempt(exponent)
     for direction in (-1, 1) if results else ():
@@ -128,8 +129,8 @@ def find_observers(model: Model) -> list[Observer]:
     observers = [observer for _, observer in _search_rate(solve)]
     if not observers:
         raise SynthesisError(
-            "no one metric and linear observer contract on the whole box, as the estimators "
-            '"luenberger" and "mhe" need. Narrow state_bounds, or use the estimator "set"'
+            f'{_NO_OBSERVER}, which the estimators "luenberger" and "mhe" need. Narrow '
+            'state_bounds, or use the estimator "set".'
         )
     return observers
 

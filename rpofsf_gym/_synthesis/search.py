@@ -10,10 +10,11 @@ from .._errors import CertificateError, SynthesisError
 from .._progress import Progress
 from .._proof.design import METHODS, prove
 from .._proof.model import model_of
+from .._proof.tube import blank_estimate
 from .._system import System
 from .anchor import Anchor, find_anchor
 from .diagnosis import require_detectable_and_stabilisable
-from .horizon import LADDER, certifies_start, choose_horizon
+from .horizon import LADDER, choose_horizon, has_plan
 from .joint import design_local, design_reachable
 from .lyapunov import design_lyapunov
 
@@ -59,10 +60,20 @@ def _attempt(anchor: Anchor, method: str, horizon: int | None, progress: Progres
     tube = prove(anchor.model, method, design)
     progress("choosing the horizon")
     chosen = horizon or choose_horizon(anchor, tube)
-    starts = certifies_start(anchor, tube, chosen)
+    resting = blank_estimate(anchor.model.n)
+    resting[: anchor.model.n] = tube.terminal.state
+    if not has_plan(tube, chosen, resting):
+        shares = np.maximum(tube.steady_margins / tube.terminal.room, 0.5)
+        row = int(np.argmax(tube.steady_margins / tube.terminal.room))
+        raise CertificateError(
+            f"the tube leaves no room for a plan to end in, least of all on "
+            f"{anchor.model.limits.names[row]}. About {40 / shares[row]:.2g} % of the declared noise "
+            "would certify"
+        )
+    starts = has_plan(tube, chosen, anchor.start)
     # An env may narrow the initial states at each reset, so missing them is no failure.
     for longer in () if starts or horizon else (2 * chosen, 4 * chosen):
-        if longer <= LADDER[-1] and certifies_start(anchor, tube, longer):
+        if longer <= LADDER[-1] and has_plan(tube, longer, anchor.start):
             chosen, starts = longer, True
             break
     share = float((tube.steady_margins / anchor.model.limits.room(anchor.point)).max())

@@ -9,7 +9,11 @@ from .._validation import Array
 from .anchor import Anchor
 from .linear import extreme_slopes, lqr_gain, matrix_power, solved, spectral_radius
 
-_SHARES = (1.0, 0.6, 0.35, 0.2, 0.1, 0.04, 0.01, 0.001)
+# The share of the room along curved axes, and the share of the gain's decay that is asked for.
+_ATTEMPTS = (
+    *((share, 0.3) for share in (1.0, 0.6, 0.35, 0.2)),
+    *((share, haste) for share in (0.6, 0.1, 0.02, 0.001) for haste in (0.6, 0.1)),
+)
 
 
 def steering_gain(anchor: Anchor) -> Array:
@@ -28,10 +32,10 @@ def find_terminal(anchor: Anchor, margins: Array, tube_gain: Array) -> dict[str,
         steering_gain(anchor),
         tube_gain * anchor.state_scale / anchor.input_scale[:, None],
     ):
-        for share in _SHARES[: 1 if model.dynamics.is_affine else None]:
+        for share, haste in _ATTEMPTS:
             room = np.maximum(anchor.room - margins, 0.05 * anchor.room)
             room[model.dynamics.curved_axes] *= share
-            metric = _largest_ellipsoid(anchor, gain, room)
+            metric = _largest_ellipsoid(anchor, gain, room, haste)
             for tightening in () if metric is None else (1.0, 1.3):
                 design = TerminalDesign(
                     anchor.point, anchor.feedback_in_units(gain), tightening * metric, anchor.region
@@ -50,10 +54,10 @@ def find_terminal(anchor: Anchor, margins: Array, tube_gain: Array) -> dict[str,
     raise failure
 
 
-def _largest_ellipsoid(anchor: Anchor, gain: Array, room: Array) -> Array | None:
+def _largest_ellipsoid(anchor: Anchor, gain: Array, room: Array, haste: float) -> Array | None:
     model, n, size = anchor.model, anchor.model.n, anchor.point.size
     half = model.limits.half_width
-    rate = 0.7 + 0.3 * spectral_radius(anchor.a + anchor.b @ gain)
+    rate = 1 - haste * (1 - spectral_radius(anchor.a + anchor.b @ gain))
     slopes = model.dynamics.enclose((anchor.point - room[:size], anchor.point + room[:size]), 0.125)
     # States are measured in their room here, which keeps the answer near the identity.
     unit = room[:n]
