@@ -3,7 +3,11 @@
 Only the names listed here, and in `envs`, `plots`, `sb3` and `benchmark`, are public.
 """
 
+import importlib
+from types import ModuleType
+
 from . import envs
+from ._audit import AuditReport, Finding, audit
 from ._certificate import Certificate
 from ._errors import (
     CallOrderError,
@@ -25,10 +29,12 @@ from ._wrapper import OutputFeedbackSafetyWrapper
 __version__ = "0.1.0"
 
 __all__ = [
+    "AuditReport",
     "CallOrderError",
     "Certificate",
     "CertificateError",
     "Decision",
+    "Finding",
     "InvalidInputError",
     "MissingExtraError",
     "OutputFeedbackSafetyWrapper",
@@ -39,7 +45,15 @@ __all__ = [
     "UncertifiableStartError",
     "UncertifiedError",
     "UncertifiedWarning",
+    "audit",
     "envs",
     "rk4",
     "synthesize",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import the modules that need an extra only when they are used."""
+    if name in ("benchmark", "plots", "sb3"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -60,5 +60,5 @@ class Estimator(abc.ABC):
 
     def leave_domain(self) -> None:
         self.fault = self.fault or (
-            "the state or the input may be outside its bounds, where nothing about the model is proved"
+            "the state or the input may be outside its bounds, where nothing is proved"
         )

@@ -28,7 +28,7 @@ class SafetyNlp:
         self._solver: Ipopt | None = None
 
     def solve(self, request: Request, guess: Array, steps: int) -> tuple[AcceptedPlan, bool] | None:
-        """Plan to reach the terminal set in `steps` steps, starting the search at the points `guess`."""
+        """Plan to reach the terminal set in `steps` steps, searching from the points `guess`."""
         checker = self._proposals.checker
         try:
             # Margins that depend on the plan change with each check, which calls for a new solve.

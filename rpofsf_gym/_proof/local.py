@@ -70,7 +70,7 @@ class LocalTube(Tube):
 
     @built_once
     def step_function(self) -> ca.Function:
-        """`(two points, curvature, bound on the watched rows) -> (their transition, new generators)`."""
+        """`(two points, curvature, bound on the watched rows) -> (transition, new generators)`."""
         model, n, size = self.model, self.model.n, self.model.n + self.model.m
         watch = sparse(self.errors.watch)
         points, bound = ca.SX.sym("points", size, 2), ca.SX.sym("bound", watch.shape[0])

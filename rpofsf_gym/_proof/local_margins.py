@@ -17,7 +17,7 @@ _STEPS_KEPT = 16
 
 
 class PlanMargins:
-    """Propagates a zonotope along the plan. Its generators are rows, over the watched quantities."""
+    """Propagates a zonotope along the plan. Each generator is a row of watched quantities."""
 
     def __init__(self, tube: "LocalTube", horizon: int, estimate: Array, plan: Array) -> None:
         self._tube, self._horizon, self._estimate, self._plan = tube, horizon, estimate, plan

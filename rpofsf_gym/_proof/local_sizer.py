@@ -69,7 +69,7 @@ class LocalSizer(Sizer):
 
 @built_once
 def _resting_margins(tube: "LocalTube", horizon: int) -> tuple[Array, Array]:
-    """The margins of a plan that rests at the equilibrium, and their slope in the estimate's box."""
+    """The margins of a plan at rest in the equilibrium, and their slope in the estimate's box."""
     n = tube.model.n
     plan = np.tile(tube.terminal.design.equilibrium, (horizon + 1, 1))
     margins = PlanMargins(tube, horizon, blank_estimate(n), plan)

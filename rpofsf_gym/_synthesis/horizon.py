@@ -46,7 +46,7 @@ def has_plan(tube: Tube, horizon: int, estimate: Array) -> bool:
 
 
 def _extent(anchor: Anchor, tube: Tube, direction: Array, radius: float, margins: Array) -> float:
-    """The largest `direction @ x` over the starts that reach the terminal set within the margins."""
+    """The largest `direction @ x` of a start that reaches the terminal set within the margins."""
     limits, terminal, n = anchor.model.limits, tube.terminal, anchor.model.n
     size, steps, value = anchor.point.size, len(margins), limits.rows @ anchor.point
     low = (limits.low + margins - value) / limits.scale

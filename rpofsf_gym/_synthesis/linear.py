@@ -20,7 +20,8 @@ def lqr_gain(a: Array, b: Array, state_weights: Array, input_weights: Array) -> 
         effort, cost = effort + power @ inverse @ effort @ power.T, cost + growth
         power = power @ inverse @ power
         if (abs(growth.diagonal()) <= 1e-12 * cost.diagonal()).all():
-            return -np.linalg.solve(np.diag(input_weights) + b.T @ cost @ b, b.T @ cost @ a)
+            curvature = np.diag(input_weights) + b.T @ cost @ b
+            return np.asarray(-np.linalg.solve(curvature, b.T @ cost @ a))
     raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
 
 
@@ -51,7 +52,7 @@ def solved(problem: cp.Problem) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            problem.solve(solver=cp.CLARABEL)  # type: ignore[no-untyped-call]
+            problem.solve(solver=cp.CLARABEL)
         except cp.SolverError:
             return False
     return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

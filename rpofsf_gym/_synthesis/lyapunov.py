@@ -73,9 +73,9 @@ def _search_rate(
                 break
     for step in (0.5, 0.25, 0.125) if results else ():
         centre = best()
-        for exponent in (centre - step, centre + step):
-            if exponent > 0:
-                attempt(exponent)
+        for neighbour in (centre - step, centre + step):
+            if neighbour > 0:
+                attempt(neighbour)
     return sorted(results.values(), key=lambda result: result[0])
 
 

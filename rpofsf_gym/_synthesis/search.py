@@ -67,8 +67,8 @@ def _attempt(anchor: Anchor, method: str, horizon: int | None, progress: Progres
         row = int(np.argmax(tube.steady_margins / tube.terminal.room))
         raise CertificateError(
             f"the tube leaves no room for a plan to end in, least of all on "
-            f"{anchor.model.limits.names[row]}. About {40 / shares[row]:.2g} % of the declared noise "
-            "would certify"
+            f"{anchor.model.limits.names[row]}. About {40 / shares[row]:.2g} % of the declared "
+            "noise would certify"
         )
     starts = has_plan(tube, chosen, anchor.start)
     # An env may narrow the initial states at each reset, so missing them is no failure.

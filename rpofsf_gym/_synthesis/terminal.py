@@ -36,7 +36,9 @@ def find_terminal(anchor: Anchor, margins: Array, tube_gain: Array) -> dict[str,
             room = np.maximum(anchor.room - margins, 0.05 * anchor.room)
             room[model.dynamics.curved_axes] *= share
             metric = _largest_ellipsoid(anchor, gain, room, haste)
-            for tightening in () if metric is None else (1.0, 1.3):
+            if metric is None:
+                continue
+            for tightening in (1.0, 1.3):
                 design = TerminalDesign(
                     anchor.point, anchor.feedback_in_units(gain), tightening * metric, anchor.region
                 )

@@ -67,6 +67,6 @@ def draw_gauges(bounds: Box, state: Array, enclosure: Box | None, intervened: bo
         for side in (-1, 1):
             canvas.line((side, y - tall), (side, y + tall), LIMIT)
         canvas.line((value, y - tall / 2), (value, y + tall / 2), INK, 2)
-    for side in (-1.2, 1.2) if intervened else ():
-        canvas.box((side - 0.05, 0), (side + 0.05, 10), INTERVENTION)
+    for edge in (-1.2, 1.2) if intervened else ():
+        canvas.box((edge - 0.05, 0), (edge + 0.05, 10), INTERVENTION)
     return canvas

@@ -13,6 +13,7 @@ from .._errors import CallOrderError
 from .._kernel import SYMBOLIC_LOCK, Evaluator, dense_function
 from .._system import System, noise_matrix
 from .._validation import Array, Box
+from .._violations import step_excess, violation_depth
 from ._canvas import Canvas, draw_gauges
 
 NOISE_KINDS = ("uniform", "vertex", "none")
@@ -120,16 +121,9 @@ def _simulation(system: System) -> tuple[ca.Function, ca.Function]:
     reading = system.output(state) + (ca.DM(sensor) @ error if sensor.size else 0)
     measure = dense_function("measure", [state, error], [reading])
 
-    (low, high), (least, most) = system.state_bounds, system.input_bounds
+    least, most = system.input_bounds
     applied = ca.fmin(ca.fmax(action, least), most)
     following = system.dynamics(state, applied) + (ca.DM(process) @ push if process.size else 0)
-    excess = [0, following - high, low - following]
-    if system.constraints is not None:
-        # A constraint on the input belongs to this step; one on the state alone, to the next.
-        now, then = system.constraints(state, applied), system.constraints(following, applied)
-        rows = zip(ca.vertsplit(now), ca.vertsplit(then), strict=True)
-        excess += [first if ca.depends_on(first, action) else second for first, second in rows]
-    stacked = ca.vertcat(*excess)
-    depth = ca.if_else(ca.sum1(stacked) < np.inf, ca.mmax(stacked), np.inf)
+    depth = violation_depth(step_excess(system, state, applied, following))
     result = ca.vertcat(following, measure(following, error), depth)
     return measure, dense_function("advance", [state, action, ca.vertcat(push, error)], [result])

@@ -1,0 +1,70 @@
+"""Trying to break a filter before a long run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from .. import _validation as check
+from .._certificate import Certificate
+from .._errors import InvalidInputError
+from .._progress import Progress
+from .._system import System
+from .._violations import TrueState
+from .._wrapper import OutputFeedbackSafetyWrapper
+from .agreement import check_agreement
+from .hunt import hunt
+from .report import AuditReport, Finding
+
+__all__ = ["AuditReport", "Finding", "audit"]
+
+
+def audit(
+    env: gym.Env[Any, Any],
+    certificate: Certificate | None = None,
+    *,
+    steps: int = 10_000,
+    seed: int = 0,
+    measurement: Callable[[Any], Any] | None = None,
+    true_state: TrueState | None = None,
+    estimator: str = "auto",
+) -> AuditReport:
+    """Test whether `env` agrees with its `System`, and hunt for violations.
+
+    A quarter of the steps drive `env` through the filter with adversarial actions. The others run
+    on the model, where the noise is adversarial too and the solvers fail at times. If the env has
+    a `system` of its own, that is the model. Each part stops at its first finding. A report with
+    no findings is evidence, not proof.
+
+    Args:
+        env: A simulated env, without the safety wrapper. It is driven to its limits.
+        certificate: If omitted, one is made from the env's `system`.
+        steps: The number of steps in all.
+        seed: The same seed gives the same report.
+        measurement: `observation -> y`, as for the wrapper.
+        true_state: `env -> x`. With it the audit also finds mismatches that no output shows.
+        estimator: As for the wrapper.
+    """
+    steps, seed = check.as_count("steps", steps, 4), check.as_count("seed", seed, 0)
+    check.require_type("env", env, gym.Env)
+    if env.has_wrapper_attr("_filter"):
+        raise InvalidInputError("env: expected one without the safety wrapper, got a wrapped one")
+    safe = OutputFeedbackSafetyWrapper(
+        env, certificate, measurement=measurement, estimator=estimator, on_uncertified="truncate"
+    )
+    declared = plant = safe.certificate.system
+    if env.has_wrapper_attr("system") and _is_alike(env.get_wrapper_attr("system"), declared):
+        plant = env.get_wrapper_attr("system")
+    rng = np.random.default_rng(seed)
+    with Progress("auditing") as progress:
+        on_env, mismatches = check_agreement(safe, true_state, steps // 4, rng, progress)
+        on_model, closest, violations = hunt(
+            safe.certificate, plant, estimator, steps - steps // 4, rng, progress
+        )
+    return AuditReport((*mismatches, *violations), on_env, on_model, closest)
+
+
+def _is_alike(other: object, system: System) -> bool:
+    sizes = "n_states", "n_inputs", "n_outputs"
+    return isinstance(other, System) and all(getattr(other, s) == getattr(system, s) for s in sizes)

@@ -1,0 +1,106 @@
+"""Testing whether an env behaves as its `System` declares."""
+
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from .._errors import UncertifiableStartError
+from .._kernel import Evaluator
+from .._progress import Progress
+from .._proof.model import SINGLE, Model
+from .._validation import Array
+from .._violations import Judge, TrueState
+from .._wrapper import OutputFeedbackSafetyWrapper
+from .adversary import Adversary
+from .report import Finding
+
+_LONGEST_EPISODE = 1000
+
+
+def check_agreement(
+    env: OutputFeedbackSafetyWrapper,
+    true_state: TrueState | None,
+    steps: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[int, list[Finding]]:
+    """Return the steps taken, and the findings of the first step that has any."""
+    system, safety_filter = env.certificate.system, env._filter
+    judge, residuals = Judge(env.env, system, true_state), _Residuals(env.certificate._tube.model)
+    adversary, seed = Adversary(env.certificate, system, rng), int(rng.integers(2**31))
+    step = episode_end = 0
+    while step < steps:
+        before, depth = judge.state, None
+        if step >= episode_end:
+            progress(f"step {step} of {steps} on the env")
+            try:
+                _, info = env.reset(seed=None if step else seed)
+            except UncertifiableStartError as error:
+                return step, [Finding("start", "env", step, str(error))]
+            judge.read_state()
+            before, episode_end = None, step + _LONGEST_EPISODE
+        else:
+            *_, terminated, truncated, info = env.step(adversary.action(safety_filter.estimate))
+            step, depth = step + 1, judge.depth(info)
+            episode_end = step if terminated or truncated else episode_end
+        messages = {"mismatch": safety_filter.fault}
+        if judge.state is not None:
+            y = safety_filter._estimator.transition.next_measurement
+            messages["mismatch"] = residuals(before, judge.state, y, info) or safety_filter.fault
+        if depth:
+            messages["violation"] = f"a constraint was broken by {depth:.3g}"
+        findings = [Finding(kind, "env", step, text) for kind, text in messages.items() if text]
+        if findings:
+            return step, findings
+    return step, []
+
+
+class _Residuals:
+    """Compares the true start, step and measurement with their declared sets."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._names = model, model.system.state_names
+        self._dynamics = Evaluator(model.dynamics.value)
+        self._output = Evaluator(model.output.value)
+        # The true state may itself be handed over in float32.
+        self._blur = SINGLE * np.abs(model.system.state_bounds).max(axis=0)
+
+    def __call__(
+        self, before: Array | None, state: Array, y: Array, info: dict[str, Any]
+    ) -> str | None:
+        model = self._model
+        if before is None:
+            low, high = np.asarray(info.get("initial_state", model.system.initial_state), float)
+            offset, spread = state - (low + high) / 2, np.diag(np.atleast_1d(high - low) / 2)
+            message = _outside("initial_state", self._names, offset, spread, self._blur)
+        else:
+            push = state - self._dynamics(np.concatenate([before, info["applied_action"]]))
+            carried = abs(model.dynamics.slopes.middle[:, : model.n]) @ self._blur
+            slack = model.process_rounding + self._blur + carried
+            message = _outside("process_noise", self._names, push, model.process_noise, slack)
+        error = np.where(np.isfinite(y), y - self._output(state), 0.0)
+        slack = model.measurement_rounding + abs(model.output.slopes.middle) @ self._blur
+        outputs = [f"y[{index}]" for index in range(model.p)]
+        if not np.isfinite(y).all():
+            return message
+        return message or _outside(
+            "measurement_noise", outputs, error, model.measurement_noise, slack
+        )
+
+
+def _outside(what: str, names: Any, residual: Array, generators: Array, slack: Array) -> str | None:
+    """Say how `residual` lies outside the zonotope of `generators`, widened by `slack`."""
+    allowed = abs(generators).sum(axis=1)
+    if not (abs(residual) <= allowed + slack).all():
+        row = int(np.argmax(abs(residual) / (allowed + slack)))
+        return (
+            f"{names[row]} is {abs(residual[row]):.3g} off the model, "
+            f"where {what} allows {allowed[row]:.3g}"
+        )
+    if (np.count_nonzero(generators, axis=0) > 1).any():
+        scaled = np.hstack([generators, np.diag(slack)]) / (allowed + slack)[:, None]
+        target = residual / (allowed + slack)
+        if scipy.optimize.lsq_linear(scaled, target, (-1, 1), method="bvls").cost > 1e-10:
+            return f"the residual {residual} has a direction that the matrix {what} rules out"
+    return None

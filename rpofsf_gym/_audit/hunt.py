@@ -1,0 +1,111 @@
+"""Hunting for violations on the model, where the adversary also owns the noise and the solvers."""
+
+import casadi as ca
+import numpy as np
+
+from .._certificate import Certificate
+from .._errors import UncertifiableStartError
+from .._filter import SafetyFilter
+from .._kernel import SYMBOLIC_LOCK, Evaluator, dense_function
+from .._planning.actions import Request
+from .._planning.sqp import Budget
+from .._progress import Progress
+from .._system import System
+from .._validation import Array
+from .._violations import excess_names, step_excess
+from .adversary import Adversary
+from .report import Finding
+
+_START_TRIES = 100
+
+
+class _UnluckyFilter(SafetyFilter):
+    """Finds no plan during an outage, so that the stored one is put to the test."""
+
+    outage = 0
+
+    def _replan(self, request: Request, budget: Budget | None) -> str | None:
+        return None if self.outage else super()._replan(request, budget)
+
+    def _shrink(self, request: Request, budget: Budget | None) -> str | None:
+        return None if self.outage else super()._shrink(request, budget)
+
+
+def hunt(
+    certificate: Certificate,
+    plant: System,
+    estimator: str,
+    steps: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[int, float, list[Finding]]:
+    """Return the steps taken, the closest approach to a bound, and the findings."""
+    safety_filter, horizon = _UnluckyFilter(certificate, estimator=estimator), certificate.horizon
+    adversary, n = Adversary(certificate, plant, rng), plant.n_states
+    with SYMBOLIC_LOCK:
+        advance, measure = Evaluator(_advance(plant)), Evaluator(plant.output)
+    half = np.tile(np.diff(plant.state_bounds, axis=0)[0] / 2, 2)
+    highest, findings = np.full(2 * n, -np.inf), list[Finding]()
+    step = episode_end = 0
+    state = np.zeros(n)
+    while step < steps:
+        if step >= episode_end:
+            progress(f"step {step} of {steps} on the model")
+            try:
+                state = _start(safety_filter, plant, measure, adversary, rng)
+            except UncertifiableStartError as error:
+                findings.append(Finding("start", "model", step, str(error)))
+                break
+            episode_end = step + 6 * horizon + 200
+        if safety_filter.outage:
+            safety_filter.outage -= 1
+        elif rng.random() < 1 / (4 * horizon + 40):
+            safety_filter.outage = int(rng.integers(1, horizon + 20))
+        estimate, step = safety_filter.estimate, step + 1
+        action = safety_filter.certify(adversary.action(estimate)).action
+        result = advance(state, action, adversary.push(state, action))
+        error_of_reading = adversary.error(state, estimate)
+        state, excess = result[:n], result[n:]
+        safety_filter.observe(measure(state) + error_of_reading)
+        np.maximum(highest, excess[: 2 * n], out=highest)
+        if not excess.max() <= 0:
+            row = int(np.argmax(excess))
+            message = f"the state {state} broke {excess_names(plant)[row]} by {excess[row]:.3g}"
+            findings.append(Finding("violation", "model", step, message))
+            break
+        # A wrong model shows in the outputs first. The hunt goes on, to see what harm it does.
+        if not safety_filter.certified:
+            if not findings:
+                findings.append(Finding("mismatch", "model", step, str(safety_filter.fault)))
+            episode_end = step
+    return step, float(-(highest / half).max()), findings
+
+
+def _start(
+    safety_filter: _UnluckyFilter,
+    plant: System,
+    measure: Evaluator,
+    adversary: Adversary,
+    rng: np.random.Generator,
+) -> Array:
+    """Start at a corner of the initial states, or inside them."""
+    safety_filter.outage, tries = 0, 0
+    low, high = plant.initial_state
+    while True:
+        state = np.clip(rng.uniform(2 * low - high, 2 * high - low), low, high)
+        try:
+            safety_filter.reset(measure(state) + adversary.error(state, (low + high) / 2))
+        except UncertifiableStartError:
+            tries += 1
+            if tries == _START_TRIES:
+                raise
+        else:
+            return state
+
+
+def _advance(plant: System) -> ca.Function:
+    state, push = ca.SX.sym("x", plant.n_states), ca.SX.sym("w", plant.n_states)
+    action = ca.SX.sym("u", plant.n_inputs)
+    following = plant.dynamics(state, action) + push
+    result = ca.vertcat(following, step_excess(plant, state, action, following))
+    return dense_function("advance", [state, action, push], [result])

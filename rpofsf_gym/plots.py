@@ -1,0 +1,186 @@
+"""Figures of episodes and of training. Needs the `plot` extra."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import _validation as check
+from ._errors import InvalidInputError
+from ._recording import Episode, record
+
+check.require_extra("matplotlib", "plot")
+
+import matplotlib.pyplot as plt  # noqa: E402
+from matplotlib.axes import Axes  # noqa: E402
+from matplotlib.figure import Figure  # noqa: E402
+from matplotlib.patches import Rectangle  # noqa: E402
+
+__all__ = ["Episode", "actions", "enclosure", "learning_curves", "phase_plane", "record", "save"]
+
+_TRUE, _SET, _CHANGED, _LIMIT = "black", "tab:blue", "tab:orange", "tab:red"
+
+
+def phase_plane(
+    episode: Episode, states: tuple[int, int] = (0, 1), tubes: Sequence[int] | None = None
+) -> Figure:
+    """The true trajectory in the plane of two states, with the constraints and planned tubes.
+
+    `constraints` are drawn with the other states, and the input, at their means over the episode.
+
+    Args:
+        episode: From `record`.
+        states: The indices of the states across and upward.
+        tubes: The steps whose tubes to draw; by default three with interventions.
+    """
+    system = episode.system
+    pair = check.as_pair("states", states, "of indices")
+    axes = [check.as_count("states", index, 0, system.n_states - 1) for index in pair]
+    figure, plane = plt.subplots(figsize=(6.4, 4.8), layout="constrained")
+    low, high = (end[axes] for end in system.state_bounds)
+    plane.add_patch(_box(low, high, fill=False, color=_LIMIT, label="constraints"))
+    if system.constraints is not None:
+        _shade_constraints(plane, episode, axes)
+    changed = np.flatnonzero(episode.intervened)
+    if tubes is None:
+        chosen = changed if changed.size else np.arange(len(episode.tubes))
+        tubes = np.unique(chosen[np.linspace(0, len(chosen) - 1, 3).astype(int)]).tolist()
+    label: str | None = "planned tubes"
+    for step in tubes:
+        boxes = episode.tubes[check.as_count("tubes", step, 0, len(episode.tubes) - 1)][:, :, axes]
+        plane.plot(*boxes.mean(axis=1).T, color=_SET, linewidth=0.6)
+        for box in boxes:
+            plane.add_patch(_box(*box, color=_SET, alpha=0.25, linewidth=0, label=label))
+            label = None
+    path = episode.states[:, axes]
+    plane.plot(*path.T, color=_TRUE, linewidth=1, label="true state")
+    plane.plot(*path[changed].T, ".", color=_CHANGED, markersize=4, label="interventions")
+    plane.set(xlabel=system.state_names[axes[0]], ylabel=system.state_names[axes[1]])
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def enclosure(episode: Episode) -> Figure:
+    """Each true state inside its enclosure over time, and beside it both less the estimate."""
+    system, steps = episode.system, np.arange(len(episode.states))
+    figure, grid = _stacked(system.n_states, 2)
+    boxes = np.where(np.isfinite(episode.enclosures), episode.enclosures, np.nan)
+    for index, (whole, error) in enumerate(grid):
+        for axes, origin in ((whole, 0.0), (error, episode.estimates[:, index])):
+            low, high = boxes[:, :, index].T - origin
+            axes.fill_between(steps, low, high, color=_SET, alpha=0.35, label="enclosure")
+            axes.plot(episode.states[:, index] - origin, color=_TRUE, lw=0.9, label="true state")
+        _draw_limits(whole, [end[index] for end in system.state_bounds])
+        whole.set_ylabel(system.state_names[index])
+        error.set_ylabel("less the estimate")
+    _add_legend(figure, grid[0, 0])
+    return figure
+
+
+def actions(episode: Episode) -> Figure:
+    """The proposed against the applied action, for each input."""
+    system, edges = episode.system, np.arange(len(episode.applied) + 1)
+    figure, grid = _stacked(system.n_inputs, 1)
+    for index, (axes,) in enumerate(grid):
+        proposed, applied = episode.proposed[:, index], episode.applied[:, index]
+        axes.stairs(proposed, edges, baseline=None, color=_CHANGED, lw=2, label="proposed")
+        axes.stairs(applied, edges, baseline=None, color=_TRUE, lw=1, label="applied")
+        _draw_limits(axes, [end[index] for end in system.input_bounds])
+        axes.set_ylabel(f"u[{index}]")
+    _add_legend(figure, grid[0, 0])
+    return figure
+
+
+def learning_curves(curves: Mapping[str, Sequence[Sequence[Sequence[float]]]]) -> Figure:
+    """Returns and cumulative violations: the mean over seeds, and their range as a band.
+
+    Args:
+        curves: For each label, one curve per seed, with rows `(steps, return, violations so
+            far)`, such as `SafetyCallback.curve` or `Run.curve`.
+    """
+    tables = {label: [_as_curve(label, c) for c in seeds] for label, seeds in curves.items()}
+    if not tables or not all(tables.values()):
+        raise InvalidInputError("curves: expected at least one curve for each label, got none")
+    figure, (returns, violations) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+    most = 1.0
+    for index, (label, seeds) in enumerate(tables.items()):
+        grid = np.linspace(min(c[0, 0] for c in seeds), min(c[-1, 0] for c in seeds), 60)
+        counts = np.array([np.interp(grid, curve[:, 0], curve[:, 2]) for curve in seeds])
+        gains = np.array([_smoothed_returns(curve, grid) for curve in seeds])
+        most = max(most, counts.max())
+        # Several filters lie on zero violations, so dashes keep each one visible.
+        style: dict[str, Any] = {"color": f"C{index}", "linestyle": ("-", "--")[index % 2]}
+        for axes, values in ((returns, gains), (violations, counts)):
+            axes.plot(grid, values.mean(axis=0), label=label, **style)
+            axes.fill_between(grid, values.min(0), values.max(0), fc=f"C{index}", alpha=0.15)
+    returns.set(xlabel="training steps", ylabel="episode return")
+    violations.set_yscale("symlog", linthresh=1)
+    violations.set(xlabel="training steps", ylabel="violations so far", ylim=(-0.3, 2 * most))
+    figure.legend(*returns.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> Path:
+    """Write a figure in the format of the path's suffix, making its folder, and close it."""
+    try:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        formats = figure.canvas.get_supported_filetypes()
+        check.as_choice("the suffix of the path", Path(path).suffix[1:].lower(), formats)
+        figure.savefig(path, dpi=130)
+    finally:
+        plt.close(figure)
+    return Path(path)
+
+
+def _as_curve(label: str, rows: Any) -> check.Array:
+    curve = check.as_array(f"curves[{label!r}]", rows)
+    if curve.ndim != 2 or curve.shape[1] != 3:
+        raise InvalidInputError(
+            f"curves[{label!r}]: expected a list of curves with rows (steps, return, violations), "
+            f"got a curve of shape {curve.shape}"
+        )
+    return curve
+
+
+def _smoothed_returns(curve: check.Array, grid: check.Array) -> check.Array:
+    parts = np.array_split(curve, min(len(curve), 25))
+    steps, returns, _ = np.array([part.mean(axis=0) for part in parts]).T
+    return np.interp(grid, steps, returns)
+
+
+def _box(low: Any, high: Any, **style: Any) -> Rectangle:
+    return Rectangle(tuple(low), high[0] - low[0], high[1] - low[1], **style)
+
+
+def _shade_constraints(plane: Axes, episode: Episode, axes: list[int]) -> None:
+    system, side = episode.system, 150
+    low, high = system.state_bounds
+    mesh = np.meshgrid(*np.linspace(low[axes], high[axes], side).T)
+    points = np.tile(episode.states.mean(axis=0)[:, None], side * side)
+    points[axes] = np.reshape(mesh, (2, -1))
+    values = system.constraints.map(side * side)(points, episode.applied.mean(axis=0))
+    worst = values.full().max(axis=0).reshape(side, side)
+    if worst.max() > 0:
+        plane.contourf(*mesh, worst, levels=[0, worst.max()], colors=_LIMIT, alpha=0.3)
+
+
+def _stacked(rows: int, columns: int) -> tuple[Figure, Any]:
+    size = (4 + 3 * columns, 1.2 + 1.7 * rows)
+    figure, grid = plt.subplots(
+        rows, columns, sharex=True, squeeze=False, figsize=size, layout="constrained"
+    )
+    for axes in grid[-1]:
+        axes.set_xlabel("step")
+    return figure, grid
+
+
+def _draw_limits(axes: Axes, limits: Sequence[float]) -> None:
+    for limit, label in zip(limits, ("limits", None), strict=True):
+        axes.axhline(limit, color=_LIMIT, linewidth=0.8, linestyle="--", label=label)
+
+
+def _add_legend(figure: Figure, axes: Axes) -> None:
+    entries = axes.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=3, frameon=False)

@@ -1,0 +1,114 @@
+"""The audit must pass what is sound, and find each fault that is planted."""
+
+import dataclasses
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import CART, METHODS, QUADROTOR, SPRING, spring_certificate, system_of, wrapped
+from plants import double_integrator, puck
+
+import rpofsf_gym as rp
+from rpofsf_gym._proof.local_margins import PlanMargins
+from rpofsf_gym._proof.tube import FixedSizer
+
+
+def true_state(env):
+    return env.unwrapped.state
+
+
+def kinds(report):
+    return {(finding.kind, finding.where) for finding in report.findings}
+
+
+@pytest.mark.parametrize(
+    ("env_id", "method", "steps"),
+    [*((SPRING, m, 2000) for m in METHODS), (CART, "auto", 1200), (QUADROTOR, "auto", 600)],
+)
+def test_the_built_in_plants_pass_though_pressed_hard(env_id, method, steps):
+    certificate = rp.synthesize(system_of(env_id), method=method)
+    env = gym.make(env_id, noise="vertex")
+    report = rp.audit(env, certificate, steps=steps, true_state=true_state)
+    assert report and report.passed and "passed" in str(report), report
+    assert report.env_steps + report.model_steps == steps
+    assert 0 <= report.closest_approach < 0.03
+
+
+def test_the_same_seed_gives_the_same_report():
+    first, again, other = (rp.audit(gym.make(SPRING), steps=400, seed=s) for s in (1, 1, 2))
+    assert first == again != other
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_halved_margins_are_found(monkeypatch, method):
+    def halving(prove):
+        def halved(self):
+            prove(self)
+            self.proved[:-1] /= 2
+
+        return halved
+
+    def expect_half(self, expect=FixedSizer.expect):
+        expect(self)
+        self.expected[:-1] /= 2
+
+    spring = spring_certificate(method)
+    monkeypatch.setattr(FixedSizer, "prove", halving(FixedSizer.prove))
+    monkeypatch.setattr(FixedSizer, "expect", expect_half)
+    monkeypatch.setattr(PlanMargins, "prove", halving(PlanMargins.prove))
+    report = rp.audit(gym.make(SPRING), rp.Certificate(spring.system, spring._stored), steps=8000)
+    assert ("violation", "model") in kinds(report), report
+    assert not report and report.closest_approach < 0
+
+
+def test_a_dropped_terminal_set_is_found():
+    # The brakes are too weak to stop within the horizon.
+    system = double_integrator(input_bounds=([-0.5], [0.5]))
+    sound = rp.synthesize(system, horizon=4)
+    assert rp.audit(rp.envs.PlantEnv(system), sound, steps=1000).passed
+    broken = rp.Certificate(system, sound._stored)
+    broken._tube.terminal.metric = 1e-6 * broken._tube.terminal.metric
+    assert ("violation", "model") in kinds(rp.audit(rp.envs.PlantEnv(system), broken, steps=1000))
+
+
+@pytest.mark.parametrize("name", ["process_noise", "measurement_noise"])
+def test_understated_noise_is_found(name):
+    spring = system_of(SPRING)
+    declared = dataclasses.replace(spring, **{name: getattr(spring, name) / 2})
+    report = rp.audit(gym.make(SPRING), rp.synthesize(declared), true_state=true_state)
+    assert {("mismatch", "env"), ("violation", "model")} <= kinds(report)
+    assert name in str(report) and "FAILED" in str(report)
+
+
+def test_wrong_dynamics_show_in_the_outputs():
+    spring = system_of(SPRING)
+    declared = dataclasses.replace(spring, dynamics=lambda x, u: spring.dynamics(x, 1.2 * u))
+    finding = rp.audit(gym.make(SPRING), rp.synthesize(declared), steps=400).findings[0]
+    assert finding[:2] == ("mismatch", "env") and "output y[0]" in finding.message
+
+
+def test_a_sensor_bias_shows_only_with_the_true_state():
+    def biased():
+        env = rp.envs.PlantEnv(double_integrator(initial_state=([0, 0], [0, 0])))
+        return gym.wrappers.TransformObservation(env, lambda y: y - np.float32(0.05), None)
+
+    certificate = rp.synthesize(double_integrator())
+    assert ("mismatch", "env") not in kinds(rp.audit(biased(), certificate, steps=400))
+    report = rp.audit(biased(), certificate, steps=400, true_state=true_state)
+    assert "measurement_noise allows 0.005" in report.findings[0].message
+
+
+def test_noise_matrices_are_checked_in_direction():
+    system = puck()
+    certificate, options = rp.synthesize(system), {"steps": 200, "true_state": true_state}
+    assert rp.audit(rp.envs.PlantEnv(system, noise="vertex"), certificate, **options).passed
+    boxed = dataclasses.replace(system, process_noise=abs(system.process_noise).sum(axis=1))
+    report = rp.audit(rp.envs.PlantEnv(boxed, noise="vertex"), certificate, **options)
+    assert "direction that the matrix process_noise rules out" in report.findings[0].message
+
+
+def test_bad_arguments_are_named():
+    with pytest.raises(ValueError, match="env: expected one without the safety wrapper"):
+        rp.audit(wrapped())
+    with pytest.raises(ValueError, match=r"true_state\(env\): expected shape \(2,\)"):
+        rp.audit(gym.make(SPRING), true_state=lambda env: [0.0])

@@ -1,0 +1,69 @@
+"""The filter changes an action no more than it must."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import CART, METHODS, SPRING, Loop, spring_certificate, wrapped
+from plants import double_integrator
+from reference_nlp import ReferenceNlp, record
+
+import rpofsf_gym as rp
+
+
+@pytest.mark.parametrize("smoothing", [1, 10])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_safe_action_passes_bit_for_bit(method, dtype, smoothing):
+    loop = Loop(spring_certificate(method), start=[0, 0], action_dtype=dtype, smoothing=smoothing)
+    for proposed in np.random.default_rng(0).uniform(-0.3, 0.3, (40, 1)).astype(dtype):
+        decision = loop.step(proposed)
+        assert decision.action.tobytes() == proposed.tobytes()
+        assert (decision.intervened, decision.correction) == (False, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "method"), [*((SPRING, method) for method in METHODS), (CART, "auto")]
+)
+def test_a_correction_is_as_small_as_an_independent_nlp_finds(env_id, method):
+    env = gym.make(env_id)
+    certificate = rp.synthesize(env.unwrapped.system, method=method)
+    low, high = certificate.system.input_bounds
+    proposals = np.random.default_rng(0).uniform(low, high, (150, 1)).astype(np.float32)
+    reference, excesses = ReferenceNlp(certificate), []
+    for problem in record(env, certificate, proposals):
+        if problem.decision.intervened:
+            least = np.linalg.norm(reference.closest(problem) - problem.proposed)
+            excesses.append((problem.decision.correction - least) / (high - low).item())
+    assert len(excesses) > 20
+    assert min(excesses) > -1e-4
+    assert np.quantile(excesses, 0.95) < 0.01
+
+
+def test_the_action_is_certified_after_the_cast():
+    system = double_integrator(input_bounds=([-0.1], [0.1]), initial_state=([0, 0], [0, 0]))
+    assert float(np.float32(0.1)) > 0.1
+    decision = Loop(rp.synthesize(system), action_dtype=np.float32).step([0.1])
+    assert decision.action.dtype == np.float32
+    assert 0.0999999 < float(decision.action[0]) <= 0.1
+
+
+def test_smoothing_calms_the_input_near_the_wall():
+    def hold(smoothing):
+        loop = Loop(spring_certificate(), "uniform", smoothing=smoothing)
+        applied = [decision.action[0] for decision in loop.run("wall", 400)[20:]]
+        return abs(np.diff(applied)).mean(), 0.85 - np.mean(loop.states[20:], axis=0)[0]
+
+    (rough, _), (smooth, distance) = hold(1), hold(10)
+    assert smooth <= 0.3 * rough
+    assert distance <= 0.06
+
+
+def test_the_penalty_is_on_the_squared_correction():
+    plain, penalised = wrapped(), wrapped(penalty=0.5)
+    plain.reset(seed=0), penalised.reset(seed=0)
+    for _ in range(10):
+        reward = plain.step([6.0])[1]
+        _, reduced, _, _, info = penalised.step([6.0])
+        assert info["correction"] == abs(6.0 - float(info["applied_action"][0]))
+        assert reduced == pytest.approx(reward - 0.5 * info["correction"] ** 2)
+    assert info["correction"] > 1

@@ -1,0 +1,63 @@
+import collections
+import dataclasses
+
+import numpy as np
+import pytest
+from helpers import SPRING, Loop, spring_certificate, system_of
+
+import rpofsf_gym as rp
+from rpofsf_gym._estimation.luenberger import Candidate
+from rpofsf_gym._estimation.moving_horizon import WINDOW
+
+
+def test_the_least_bound_is_taken_and_each_kind_can_win():
+    wide = dataclasses.replace(system_of(SPRING), initial_state=([-0.2, -0.4], [0.2, 0.4]))
+    certificate, wins = rp.synthesize(wide, method="lyapunov"), collections.Counter()
+    for seed in range(8):
+        loop = Loop(certificate, "uniform", seed)
+        estimator, constants = loop.filter._estimator, certificate.constants
+        for _ in range(25):
+            offline = constants["rho_o"] * estimator.current.bound + constants["sigma_ow"]
+            loop.step([0.0])
+            centre, bound, source = estimator.current
+            assert np.linalg.norm(estimator.observer.metric @ (loop.state - centre)) <= bound
+            assert bound == offline if source == "offline" else bound < offline
+            wins[source] += 1
+        assert len(estimator._window) == WINDOW == 10
+    assert set(wins) == {"offline", "online", "mhe"}
+
+
+def test_the_mhe_needs_both_acceptance_conditions():
+    loop = Loop(spring_certificate("lyapunov"))
+    loop.run("random", 12)
+    estimator = loop.filter._estimator
+    point = np.concatenate([estimator.current.centre, estimator.transition.action])
+    predicted = estimator._dynamics(point)
+    offline = Candidate(predicted, 0.1, "offline")
+    assert estimator._is_acceptable(Candidate(predicted, 0.05, "mhe"), offline)
+    assert not estimator._is_acceptable(Candidate(predicted, 0.2, "mhe"), offline)
+    assert not estimator._is_acceptable(Candidate(predicted + 0.5, 0.05, "mhe"), offline)
+
+
+def test_any_mhe_trajectory_gives_a_valid_bound_and_the_solver_finds_a_good_one():
+    loop, rng = Loop(spring_certificate("lyapunov"), start=[0, 0]), np.random.default_rng(0)
+    for _ in range(15):
+        loop.step([0.1])
+    estimator = loop.filter._estimator
+    best = estimator._roll_out(np.zeros((WINDOW + 1, 2)))
+    for departures in rng.normal(size=(100, WINDOW + 1, 2)) * 0.02:
+        centre, bound, _ = estimator._roll_out(departures)
+        assert np.linalg.norm(estimator.observer.metric @ (loop.state - centre)) <= bound
+        assert bound >= best.bound
+    assert estimator._roll_out(estimator._solve()).bound == pytest.approx(best.bound, rel=1e-3)
+
+
+def test_the_set_estimator_uses_the_newest_measurement():
+    loop = Loop(spring_certificate(), "uniform")
+    for _ in range(100):
+        loop.step([1.0])
+        (y,), (low, high) = (
+            loop.filter._estimator.transition.next_measurement,
+            (loop.filter.state_enclosure),
+        )
+        assert y - 0.010001 <= low[0] <= high[0] <= y + 0.010001
