@@ -12,6 +12,18 @@ EnvSource: TypeAlias = str | Callable[..., gym.Env[Any, Any]]
 
 
 def make_env(source: EnvSource, **arguments: Any) -> gym.Env[Any, Any]:
+    try:
+        return _make(source, arguments)
+    except TypeError as error:
+        refused = [name for name in arguments if f"keyword argument '{name}'" in str(error)]
+        if not refused:
+            raise
+        raise InvalidInputError(
+            f"env: expected one that takes the argument {refused[0]!r}, got {source!r}"
+        ) from error
+
+
+def _make(source: EnvSource, arguments: dict[str, Any]) -> gym.Env[Any, Any]:
     if isinstance(source, str):
         try:
             return gym.make(source, **arguments)

@@ -45,7 +45,8 @@ def test_the_horizon_shrinks_when_the_full_one_fails(monkeypatch, method):
     certificate = spring_certificate(method)
     loop, horizon = Loop(certificate), certificate.horizon
     loop.run("wall", 10)
-    monkeypatch.setattr(loop.filter._planner, "plan", lambda *arguments: None)
+    planner = loop.filter._planner
+    monkeypatch.setattr(planner, "plan", lambda *arguments: planner.checker.sizer.expect())
     decisions = loop.run("wall", horizon + 10)
     assert tiers(decisions)[: horizon // 2] == ["shrunk"] * (horizon // 2)
     assert [decision.backup_steps for decision in decisions] == list(range(1, horizon + 11))

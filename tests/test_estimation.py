@@ -1,26 +1,30 @@
 import collections
-import dataclasses
 
 import numpy as np
 import pytest
-from helpers import SPRING, Loop, spring_certificate, system_of
+from helpers import Loop, spring_certificate, value
 
-import rpofsf_gym as rp
 from rpofsf_gym._estimation.luenberger import Candidate
-from rpofsf_gym._estimation.moving_horizon import WINDOW
+from rpofsf_gym._estimation.moving_horizon import WINDOW, MovingHorizonEstimator
+from rpofsf_gym._proof.observer import Observer, ObserverDesign
 
 
 def test_the_least_bound_is_taken_and_each_kind_can_win():
-    wide = dataclasses.replace(system_of(SPRING), initial_state=([-0.2, -0.4], [0.2, 0.4]))
-    certificate, wins = rp.synthesize(wide, method="lyapunov"), collections.Counter()
-    for seed in range(8):
-        loop = Loop(certificate, "uniform", seed)
-        estimator, constants = loop.filter._estimator, certificate.constants
+    """The online bounds win after a poor first estimate, if the observer is slow."""
+    certificate, wins = spring_certificate("lyapunov"), collections.Counter()
+    tuned, system = certificate._tube.observer, certificate.system
+    design = ObserverDesign(tuned.metric, 0.6 * tuned.gain, tuned.detectability_gain)
+    observer, rng = Observer(tuned.model, design), np.random.default_rng(0)
+    estimator = MovingHorizonEstimator(observer, observer.metric, use_solver=True)
+    for _ in range(8):
+        state = rng.uniform(-0.4, 0.4, 2)
+        estimator.reset((np.full(2, -0.4), np.full(2, 0.4)), state[:1])
         for _ in range(25):
-            offline = constants["rho_o"] * estimator.current.bound + constants["sigma_ow"]
-            loop.step([0.0])
+            offline = observer.rate * estimator.current.bound + observer.noise
+            state = value(system.dynamics, state, 0) + rng.choice([-0.0025, 0.0025], 2)
+            estimator.update([0.0], state[:1] + rng.choice([-0.01, 0.01]), known_safe=True)
             centre, bound, source = estimator.current
-            assert np.linalg.norm(estimator.observer.metric @ (loop.state - centre)) <= bound
+            assert np.linalg.norm(observer.metric @ (state - centre)) <= bound
             assert bound == offline if source == "offline" else bound < offline
             wins[source] += 1
         assert len(estimator._window) == WINDOW == 10

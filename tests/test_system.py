@@ -29,7 +29,7 @@ import rpofsf_gym as rp
         ({"measurement_noise": [math.nan]}, "measurement_noise: expected finite"),
         ({"dynamics": lambda x, u: [x[0]]}, "dynamics: expected 2 values.*got 1"),
         ({"dynamics": lambda x, u: [math.sin(x[0]), u[0]]}, "dynamics.*casadi.sin"),
-        ({"dynamics": lambda x, u: [x[0] if x[0] > 0 else 0, u[0]]}, "dynamics.*if_else"),
+        ({"dynamics": lambda x, u: [x[0] if x[0] > 0 else 0, u[0]]}, "(?s)dynamics.*if_else"),
         ({"dynamics": lambda x, u: [1 / x[0], u[0]]}, "dynamics: expected finite"),
         ({"dynamics": lambda x, u: [x[5], u[0]]}, "dynamics: expected a function"),
         ({"dynamics": rp.rk4(lambda x, u: [u[0]], 0.1)}, "ode: expected 2 derivatives"),
