@@ -32,8 +32,9 @@ def record(env: gym.Env[Any, Any], certificate: rp.Certificate, actions: Array) 
     for action in actions:
         decision, plan = safety_filter.certify(action), safety_filter._plan
         assert plan is not None
-        fresh = decision.tier in ("rollout", "sqp", "nlp") and certificate.method == "local"
-        margins = plan.margins if fresh else safety_filter._planner.checker.sizer.expected.copy()
+        margins = safety_filter._planner.checker.sizer.expected.copy()
+        if certificate.method == "local" and decision.backup_steps == 0:
+            margins = plan.margins
         known_safe = bool(safety_filter._estimator.estimate[KNOWN_SAFE])
         problems.append(
             Problem(safety_filter.estimate, margins, known_safe, action, decision, plan.points)
@@ -117,9 +118,8 @@ class ReferenceNlp:
         )
         width = self._n + self._free + self._m
         if from_library or self._last is None or not problem.known_safe:
-            guess = np.insert(problem.plan, [self._n] * self._free, 1e-5, axis=1).ravel()[
-                : -self._m
-            ]
+            stages = np.insert(problem.plan, [self._n] * self._free, 1e-2, axis=1)
+            guess = stages.ravel()[: -self._m]
         else:
             guess = np.concatenate([self._last[width:], self._last[-width:]])
         low, high = self._bounds(p)
@@ -135,8 +135,13 @@ class ReferenceNlp:
         return self._applied(solution, arguments["p"]).full().ravel() if succeeded else None
 
     def closest(self, problem: Problem) -> Array | None:
-        arguments = self.arguments(problem, from_library=True)
-        return self.action(self.solve(arguments), arguments)
+        """The optimal action, searched for from the library's plan and else from the last one."""
+        for from_library in (True, False):
+            arguments = self.arguments(problem, from_library)
+            action = self.action(self.solve(arguments), arguments)
+            if action is not None:
+                return action
+        return None
 
 
 def _equalities(opti: Any) -> list[bool]:

@@ -1,4 +1,4 @@
-"""Reading JSON as editors save it, and writing files atomically."""
+"""Reading JSON as editors save it, writing files atomically, and where the cache is."""
 
 import json
 import os
@@ -7,13 +7,21 @@ from pathlib import Path
 from typing import Any
 
 
-def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+def cache_folder() -> Path:
+    """Raises RuntimeError where there is no home directory."""
+    chosen = os.environ.get("RPOFSF_CACHE_DIR")
+    if chosen:
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rpofsf_gym"
+
+
+def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Readers see the old file or the new one, whatever happens to this process."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("x", encoding="utf-8", newline="") as stream:
-            stream.write(text)
+        with draft.open("xb") as stream:
+            stream.write(content.encode() if isinstance(content, str) else content)
             stream.flush()
             os.fsync(stream.fileno())
         draft.replace(target)

@@ -10,6 +10,7 @@ from . import _validation as check
 from ._certificate import Certificate
 from ._errors import CallOrderError, InvalidInputError, UncertifiableStartError
 from ._estimators import make_estimator
+from ._kernel import compiling
 from ._planning.actions import ActionSet, Request
 from ._planning.planner import Planner
 from ._planning.sqp import Budget
@@ -54,6 +55,7 @@ class SafetyFilter:
         max_solves: The most QPs to solve in a step, before the stored plan is used.
         time_limit: Seconds into a step after which no further QP is started. Either cap also
             rules out the NLP. Only this one makes runs differ from each other.
+        compiled: Compile the kernels with a C compiler, which makes steps faster and no different.
     """
 
     def __init__(
@@ -65,7 +67,9 @@ class SafetyFilter:
         action_dtype: DTypeLike = np.float64,
         max_solves: int | None = None,
         time_limit: float | None = None,
+        compiled: bool = False,
     ) -> None:
+        check.require_type("compiled", compiled, bool)
         check.require_type("certificate", certificate, Certificate)
         self.certificate = certificate
         self._caps = (
@@ -78,10 +82,11 @@ class SafetyFilter:
         self._n = system.n_states
         self._action_shape, self._output_shape = (system.n_inputs,), (system.n_outputs,)
         self._actions = ActionSet(system.input_bounds, action_dtype)
-        self._estimator = make_estimator(estimator, certificate, use_solver=not self._is_capped)
-        self._planner = Planner(
-            self._tube, certificate.horizon, self._estimator.estimate, self._actions, smoothing
-        )
+        with compiling(compiled):
+            self._estimator = make_estimator(estimator, certificate, use_solver=not self._is_capped)
+            self._planner = Planner(
+                self._tube, certificate.horizon, self._estimator.estimate, self._actions, smoothing
+            )
         self._applied = [0.0] * system.n_inputs
         self._forget()
 

@@ -1,13 +1,16 @@
 """Fast calls of CasADi functions on fixed NumPy buffers, and sharing of those functions."""
 
+import contextlib
+import contextvars
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import casadi as ca
 import numpy as np
 
+from ._compiler import compile_function
 from ._validation import Array
 
 # CasADi releases the GIL, and its expression graphs share nodes, so one thread builds at a time.
@@ -15,6 +18,18 @@ SYMBOLIC_LOCK = threading.RLock()
 
 # Scalar operations have less overhead per call, and matrix operations less per entry.
 _FLATTEN_LIMIT = 3000
+
+_COMPILING = contextvars.ContextVar("compiling", default=False)
+
+
+@contextlib.contextmanager
+def compiling(enabled: bool) -> Iterator[None]:
+    """Kernels that are made inside this block run as machine code."""
+    token = _COMPILING.set(enabled)
+    try:
+        yield
+    finally:
+        _COMPILING.reset(token)
 
 
 class Kernel:
@@ -25,16 +40,21 @@ class Kernel:
     """
 
     def __init__(
-        self, function: ca.Function, inputs: Sequence[Array], outputs: Sequence[Array]
+        self,
+        function: ca.Function,
+        inputs: Sequence[Array],
+        outputs: Sequence[Array],
+        compiled: bool = False,
     ) -> None:
-        self._arguments = (function, tuple(inputs), tuple(outputs))
+        compiled = compiled or _COMPILING.get()
+        self._arguments = (function, tuple(inputs), tuple(outputs), compiled)
         sizes = [function.nnz_in(i) for i in range(function.n_in())]
         sizes += [function.nnz_out(i) for i in range(function.n_out())]
         for array, size in zip((*inputs, *outputs), sizes, strict=True):
             if array.dtype != np.float64 or not array.flags.c_contiguous or array.size != size:
                 raise TypeError(f"{function.name()} needs {size} contiguous float64 numbers")
         with SYMBOLIC_LOCK:
-            self._buffer, run = function.buffer()
+            self._buffer, run = (compile_function(function) if compiled else function).buffer()
         self.run: Callable[[], None] = run
         for index, array in enumerate(inputs):
             self._buffer.set_arg(index, array.reshape(-1).data)

@@ -43,6 +43,7 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         smoothing: The number of planned inputs that the objective covers when it must intervene.
         enforce: If False, only estimate: actions pass unchecked and nothing is certified.
         on_uncertified: "warn", "truncate" or "raise" when the guarantee is lost.
+        compiled: Compile the kernels with a C compiler, which makes steps faster and no different.
 
     Attributes:
         certificate: The certificate in use.
@@ -60,6 +61,7 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         smoothing: int = 1,
         enforce: bool = True,
         on_uncertified: str = "warn",
+        compiled: bool = False,
     ) -> None:
         check.require_type("env", env, gym.Env)
         check.require_type("enforce", enforce, bool)
@@ -77,6 +79,7 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
             smoothing=smoothing,
             enforce=enforce,
             on_uncertified=on_uncertified,
+            compiled=compiled,
             # A `measurement` that is a method of the env must stay bound to that very env.
             _disable_deepcopy=True,
         )
@@ -95,6 +98,7 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
             estimator=estimator,
             smoothing=smoothing,
             action_dtype=env.action_space.dtype,
+            compiled=compiled,
         )
         self._measurement, self._n = measurement, system.n_states
         self._on_uncertified = on_uncertified if enforce else "ignore"

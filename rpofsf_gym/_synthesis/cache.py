@@ -3,11 +3,11 @@
 import contextlib
 import functools
 import hashlib
-import os
 from pathlib import Path
 
 from .._certificate import Certificate
 from .._errors import CertificateError
+from .._files import cache_folder
 from .._system import System
 
 
@@ -28,14 +28,8 @@ def store(certificate: Certificate, method: str, horizon: int | None) -> None:
 
 
 def _path(system: System, method: str, horizon: int | None) -> Path:
-    """Raises RuntimeError where there is no home directory."""
-    folder = os.environ.get("RPOFSF_CACHE_DIR")
-    if not folder:
-        folder = os.path.join(
-            os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "rpofsf_gym"
-        )
     key = f"{_search_version()} {system._fingerprint} {method} {horizon}"
-    return Path(folder) / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
+    return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
 
 
 @functools.cache
