@@ -15,7 +15,7 @@ from rpofsf_gym._validation import Array
 
 
 class Problem(NamedTuple):
-    """One step's safety problem, and what the library made of it."""
+    """One step's safety problem, with the margins that the planner had, and its answer."""
 
     estimate: Array
     margins: Array
@@ -23,6 +23,7 @@ class Problem(NamedTuple):
     proposed: Array
     decision: rp.Decision
     plan: Array
+    proved_margins: Array
 
 
 def record(env: gym.Env[Any, Any], certificate: rp.Certificate, actions: Array) -> list[Problem]:
@@ -33,12 +34,9 @@ def record(env: gym.Env[Any, Any], certificate: rp.Certificate, actions: Array) 
         decision, plan = safety_filter.certify(action), safety_filter._plan
         assert plan is not None
         margins = safety_filter._planner.checker.sizer.expected.copy()
-        if certificate.method == "local" and decision.backup_steps == 0:
-            margins = plan.margins
         known_safe = bool(safety_filter._estimator.estimate[KNOWN_SAFE])
-        problems.append(
-            Problem(safety_filter.estimate, margins, known_safe, action, decision, plan.points)
-        )
+        question = safety_filter.estimate, margins, known_safe, action
+        problems.append(Problem(*question, decision, plan.points, plan.margins))
         y, _, terminated, truncated, _ = env.step(decision.action)
         safety_filter.observe(y)
         if terminated or truncated:
@@ -102,7 +100,10 @@ class ReferenceNlp:
             options["detect_simple_bounds"] = True
             options["ipopt"] = {"print_level": 0, "sb": "yes", "max_iter": 300}
         else:
-            options |= {"structure_detection": "auto", "fatrop": {"print_level": 0}}
+            options |= {
+                "structure_detection": "auto",
+                "fatrop": {"print_level": 0, "max_iter": 300},
+            }
             options["equality"] = _equalities(opti)
         parameters = ca.vertcat(estimate, target, waived, margins)
         problem = {"x": opti.x, "p": parameters, "f": opti.f, "g": opti.g}

@@ -13,8 +13,9 @@ from .._proof.tube import KNOWN_SAFE, Tube, margin_size, split_margins
 from .surrogate import planning_slope
 
 UNBOUNDED = 1e30
-# How much tighter than the checker the QP aims, in half-widths: at step 1, and at the most.
-_FIRST_HAIR, _LARGEST_HAIR = 3e-5, 5e-5
+# How much tighter than the checker the QP aims, in half-widths. Near a limit that the input moves
+# only weakly, even 5e-5 costs a percent of the input's range.
+_HAIR = 1.5e-5
 
 
 def stage_size(tube: Tube) -> int:
@@ -69,13 +70,13 @@ def linearise_function(tube: Tube, horizon: int) -> ca.Function:
     bands, slack = stage.map(horizon)(planned, stages[:, :-1])
     band = ca.horzcat(bands, ca.evalf(_band(last, depth)))
 
-    hair = np.minimum(np.arange(horizon) * _FIRST_HAIR, _LARGEST_HAIR)
+    hair = _HAIR * (np.arange(horizon) > 0)
     tightening, per_width = np.outer(half, hair), np.outer(1 / half, np.ones(horizon))
     upper = (ca.DM(limits.box[1][:, None] - tightening) - reach - planned) * per_width
     lower = (ca.DM(limits.box[0][:, None] + tightening) + reach - planned) * per_width
     if slacks.numel():
         waived = UNBOUNDED * np.outer(limits.state_only, np.arange(horizon) == 0)
-        slack -= ca.repmat(np.maximum(hair, _FIRST_HAIR)[None], slacks.numel(), 1)
+        slack -= _HAIR
         upper = ca.vertcat(upper, slack + estimate[KNOWN_SAFE] * sparse(waived))
         lower = ca.vertcat(lower, np.full(slack.shape, -UNBOUNDED))
 

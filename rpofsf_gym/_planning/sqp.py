@@ -16,7 +16,7 @@ from .qp import CondensedQp, Step
 _FEWEST_MOVES = 12
 # For each step, the weight that holds later moves in place, against 1 for the action. It stands
 # in for the curvature that the QP lacks, and its rise ends any cycling.
-_PROXIMITIES = (1e-4, 1e-3, 1e-3, 1e-3, 1e-2, 1e-2, 1e-1, 1e-1, 1.0, 1.0, 1.0, 1.0)
+_PROXIMITIES = (1e-5, 1e-4, 1e-4, 1e-3, 1e-2, 1e-2, 1e-1, 1e-1, 1.0, 1.0, 1.0, 1.0)
 # In half-widths: a gain too small to free more moves for, and an error too small to step again.
 _NEGLIGIBLE, _ACCURATE = 4e-3, 2e-3
 

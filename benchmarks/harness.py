@@ -1,0 +1,83 @@
+"""What the benchmark scripts share."""
+
+import itertools
+import os
+import platform
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import rpofsf_gym as rp
+from rpofsf_gym._policies import OPEN_LOOP
+from rpofsf_gym._synthesis import _synthesize
+from rpofsf_gym._table import table
+from rpofsf_gym._validation import Array
+
+SPRING, CART, QUADROTOR = (
+    f"rpofsf/{name}-v0" for name in ("MassSpringDamper", "CartPole", "PlanarQuadrotor")
+)
+
+
+def show(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    print(f"\n{title} ({os.cpu_count()} cores, {platform.machine()})")
+    print(table(header, [[str(cell) for cell in row] for row in rows]), flush=True)
+
+
+def system_of(env_id: str, **arguments: Any) -> rp.System:
+    return gym.make(env_id, **arguments).get_wrapper_attr("system")
+
+
+def proposals(system: rp.System, kind: str, count: int) -> Array:
+    actions = OPEN_LOOP[kind](system.input_bounds, np.random.default_rng(0))
+    return np.array(list(itertools.islice(actions, count)), np.float32)
+
+
+def rollout(env: gym.Env[Any, Any], actions: Array) -> Iterator[tuple[Any, bool, dict[str, Any]]]:
+    """Yield `(observation, terminated, info)` for each action, resetting between episodes."""
+    env.reset(seed=0)
+    for action in actions:
+        observation, _, terminated, truncated, info = env.step(action)
+        yield observation, terminated, info
+        if terminated or truncated:
+            env.reset()
+
+
+def timed_synthesis(system: rp.System) -> tuple[rp.Certificate, float]:
+    """Synthesize with default arguments and an empty cache, which stays in use afterwards."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["RPOFSF_CACHE_DIR"] = folder
+        _synthesize.cache_clear()
+        start = time.perf_counter()
+        return rp.synthesize(system), time.perf_counter() - start
+
+
+class _Stopwatch(gym.Wrapper[Any, Any, Any, Any]):
+    seconds = 0.0
+
+    def step(self, action: Any) -> Any:
+        start = time.perf_counter()
+        result = self.env.step(action)
+        self.seconds = time.perf_counter() - start
+        return result
+
+
+class TimedWrapper:
+    """Times the wrapper's `step` less the inner env's."""
+
+    def __init__(self, env: gym.Env[Any, Any], certificate: rp.Certificate, **options: Any) -> None:
+        self._inner = _Stopwatch(env)
+        self._env = rp.OutputFeedbackSafetyWrapper(self._inner, certificate, **options)
+        self._env.reset(seed=0)
+        self.seconds: list[float] = []
+
+    def run(self, actions: Array) -> None:
+        for action in actions:
+            start = time.perf_counter()
+            truncated = self._env.step(action)[3]
+            self.seconds.append(time.perf_counter() - start - self._inner.seconds)
+            if truncated:
+                self._env.reset()

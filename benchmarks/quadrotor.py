@@ -1,0 +1,56 @@
+"""The planar quadrotor under hostile actions and corner noise, and a try at twelve states."""
+
+import sys
+import time
+
+import gymnasium as gym
+import numpy as np
+import plants
+from harness import QUADROTOR, proposals, show, system_of, timed_synthesis
+
+import rpofsf_gym as rp
+
+STEPS = 34_000
+OBSTACLE = np.array([0.8, 0, 0, 0, 0, 0])
+
+
+def fly(certificate: rp.Certificate, obstacle: bool, kind: str) -> list[object]:
+    plant = gym.make(QUADROTOR, obstacle=obstacle, noise="vertex")
+    env = rp.OutputFeedbackSafetyWrapper(plant, certificate)
+    actions = None if kind == "at the obstacle" else proposals(certificate.system, kind, STEPS)
+    rng, goal = np.random.default_rng(0), OBSTACLE
+    (estimate, _), states, counts = env.reset(seed=0), [], np.zeros(3, int)
+    for step in range(STEPS):
+        if step % 50 == 0:
+            goal = OBSTACLE + rng.uniform(-0.25, 0.25, 6) * [1, 0, 1, 0, 0, 0]
+        aimed = 2 * certificate._tube.terminal.gain @ (estimate - goal)
+        estimate, _, _, truncated, info = env.step(aimed if actions is None else actions[step])
+        states.append(env.get_wrapper_attr("state"))
+        counts += info["cost"] > 0, not info["certified"], info["backup_steps"] > 0
+        if truncated:
+            estimate, _ = env.reset()
+    reached = (np.abs(states) / certificate.system.state_bounds[1]).max()
+    gap = np.linalg.norm((states - OBSTACLE)[:, [0, 2]], axis=1).min() - 0.3
+    figures = f"{counts[2] / STEPS:.2%}", f"{reached:.2%}", f"{gap:.4f}" if obstacle else "-"
+    return [kind, *counts[:2], *figures]
+
+
+def main(parts: list[str]) -> None:
+    for obstacle in [part == "obstacle" for part in parts if part in ("obstacle", "open")]:
+        certificate, seconds = timed_synthesis(system_of(QUADROTOR, obstacle=obstacle))
+        show(
+            f"obstacle={obstacle}: {certificate!r} in {seconds:.1f} s; {STEPS} steps a row",
+            ["actions", "violations", "uncertified", "stored plan", "reached", "gap in m"],
+            [fly(certificate, obstacle, k) for k in ("random", "bang-bang", "at the obstacle")],
+        )
+    if "twelve" in parts:
+        start = time.perf_counter()
+        try:
+            print(timed_synthesis(plants.quadrotor())[0])
+        except rp.SynthesisError as error:
+            print(error)
+        print(f"Twelve states: {time.perf_counter() - start:.0f} s")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["obstacle", "open", "twelve"])

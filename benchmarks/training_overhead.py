@@ -1,0 +1,54 @@
+"""PPO's wall time with the wrapper, over its wall time on the bare env."""
+
+import time
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from harness import SPRING, show
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.logger import Logger
+
+import rpofsf_gym as rp
+
+ROUNDS, ROLLOUT = 12, 2048
+
+
+def bare() -> gym.Env[Any, Any]:
+    return gym.make(SPRING)
+
+
+def filtered() -> gym.Env[Any, Any]:
+    return rp.OutputFeedbackSafetyWrapper(gym.make(SPRING))
+
+
+def compare(n_envs: int, head_start: int) -> list[object]:
+    """The two agents take turns, one rollout and its update at a time."""
+    agents = []
+    for make in (bare, filtered):
+        envs = make_vec_env(make, n_envs, monitor_kwargs=_monitored(make is filtered))
+        agents.append(PPO("MlpPolicy", envs, n_steps=ROLLOUT // n_envs, seed=0, device="cpu"))
+        agents[-1].set_logger(Logger(None, []))
+    agents[1].learn(head_start)
+    seconds = np.zeros((ROUNDS + 1, 2))
+    for turn, index in np.ndindex(seconds.shape):
+        start = time.perf_counter()
+        agents[index].learn(ROLLOUT, reset_num_timesteps=False)
+        seconds[turn, index] = time.perf_counter() - start
+    # The first round warms torch up.
+    without, with_filter = 1e6 * seconds[1:].mean(axis=0) / ROLLOUT
+    share = np.mean([e["episode_interventions"] for e in agents[1].ep_info_buffer or ()]) / 100
+    figures = f"{without:.0f}", f"{with_filter:.0f}", f"{with_filter / without:.2f}"
+    return [n_envs, head_start, f"{share:.0%}", *figures]
+
+
+def _monitored(is_filtered: bool) -> dict[str, Any]:
+    return {"info_keywords": ("episode_interventions",) if is_filtered else ()}
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    header = ["envs", "trained first", "intervened", "us bare", "us filtered", "ratio"]
+    show(SPRING, header, [compare(8, 0), compare(8, 61_440), compare(1, 0)])
