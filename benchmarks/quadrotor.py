@@ -1,12 +1,13 @@
 """The planar quadrotor under hostile actions and corner noise, and a try at twelve states."""
 
+import dataclasses
 import sys
 import time
 
 import gymnasium as gym
 import numpy as np
 import plants
-from harness import QUADROTOR, proposals, show, system_of, timed_synthesis
+from harness import QUADROTOR, proposals, rollout, show, system_of, timed_synthesis
 
 import rpofsf_gym as rp
 
@@ -35,6 +36,31 @@ def fly(certificate: rp.Certificate, obstacle: bool, kind: str) -> list[object]:
     return [kind, *counts[:2], *figures]
 
 
+def try_twelve_states(noise_share: float) -> bool:
+    system, start = plants.quadrotor(), time.perf_counter()
+    names = "process_noise", "measurement_noise"
+    system = dataclasses.replace(system, **{n: noise_share * getattr(system, n) for n in names})
+    print(f"\nTwelve states, with {noise_share:.0%} of the planar quadrotor's noise", flush=True)
+    try:
+        certificate, seconds = timed_synthesis(system)
+    except rp.SynthesisError as error:
+        print(f"After {time.perf_counter() - start:.0f} s, {error}")
+        return False
+    print(f"{certificate!r} in {seconds:.0f} s", flush=True)
+    plant, start = rp.envs.PlantEnv(system, noise="vertex"), time.perf_counter()
+    env = rp.OutputFeedbackSafetyWrapper(plant, certificate)
+    steps = [
+        (info["cost"], not info["certified"], info["backup_steps"] > 0, *plant.state)
+        for *_, info in rollout(env, proposals(system, "bang-bang", 300))
+    ]
+    reached = (np.abs(steps)[:, 3:] / system.state_bounds[1]).max()
+    each = (time.perf_counter() - start) / len(steps)
+    row = [*np.sum(steps, axis=0)[:3].astype(int), f"{reached:.0%}", f"{1e3 * each:.0f}"]
+    header = ["violations", "uncertified", "stored plan", "reached", "ms per step"]
+    show(f"{len(steps)} steps of bang-bang actions", header, [row])
+    return True
+
+
 def main(parts: list[str]) -> None:
     for obstacle in [part == "obstacle" for part in parts if part in ("obstacle", "open")]:
         certificate, seconds = timed_synthesis(system_of(QUADROTOR, obstacle=obstacle))
@@ -44,12 +70,7 @@ def main(parts: list[str]) -> None:
             [fly(certificate, obstacle, k) for k in ("random", "bang-bang", "at the obstacle")],
         )
     if "twelve" in parts:
-        start = time.perf_counter()
-        try:
-            print(timed_synthesis(plants.quadrotor())[0])
-        except rp.SynthesisError as error:
-            print(error)
-        print(f"Twelve states: {time.perf_counter() - start:.0f} s")
+        any(map(try_twelve_states, (1.0, 0.5, 0.25, 0.1)))
 
 
 if __name__ == "__main__":

@@ -59,7 +59,9 @@ class DoMpc:
         mpc.bounds["lower", "_u", "start"] = 1e-6
         self._values = mpc.get_tvp_template()
         mpc.set_tvp_fun(lambda time: self._values)
-        mpc.setup()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # it calls NumPy on CasADi's values
+            mpc.setup()
         mpc.u0["start"] = 1.0
         mpc.set_initial_guess()
         self._gain, self._horizon = tube.feedback_gain, horizon

@@ -70,7 +70,10 @@ class ReferenceNlp:
                 margin += growth[:rows] * state[n]
             opti.subject_to(states[step + 1] == following)
             if step == 0 and self._free:
-                opti.subject_to(ca.sumsqr(tube.start_metric @ offset) / state[n] <= state[n])
+                square = ca.sumsqr(tube.start_metric @ offset)
+                # IPOPT does best on the convex form, on which Fatrop can loop for ever.
+                convex = square / state[n] <= state[n]
+                opti.subject_to(convex if solver == "ipopt" else square <= state[n] ** 2)
                 opti.subject_to(state[n] >= 1e-6)
             elif step == 0:
                 opti.subject_to(state == estimate)

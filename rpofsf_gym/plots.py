@@ -42,6 +42,7 @@ def phase_plane(
     low, high = (end[axes] for end in system.state_bounds)
     plane.add_patch(_box(low, high, fill=False, color=_LIMIT, label="constraints"))
     if system.constraints is not None:
+        plane.use_sticky_edges = False
         _shade_constraints(plane, episode, axes)
     changed = np.flatnonzero(episode.intervened)
     if tubes is None:

@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import CART, METHODS, SPRING, Loop, spring_certificate, wrapped
+from helpers import CART, METHODS, QUADROTOR, SPRING, Loop, spring_certificate, wrapped
 from plants import double_integrator
 from reference_nlp import ReferenceNlp, record
 
@@ -67,3 +67,13 @@ def test_the_penalty_is_on_the_squared_correction():
         assert info["correction"] == abs(6.0 - float(info["applied_action"][0]))
         assert reduced == pytest.approx(reward - 0.5 * info["correction"] ** 2)
     assert info["correction"] > 1
+
+
+def test_safe_actions_pass_even_where_the_backup_plan_is_tight():
+    """Behind the obstacle, the way home needs the whole horizon."""
+    env, goal = wrapped(QUADROTOR), np.array([1.5, 0, 0.1, 0, 0, 0])
+    estimate, _ = env.reset(seed=0)
+    for step in range(130):
+        estimate, *_, info = env.step(env.certificate._tube.terminal.gain @ (estimate - goal))
+        assert step < 40 or not info["intervened"]
+    assert env.unwrapped.state == pytest.approx(goal, abs=0.05)

@@ -31,11 +31,16 @@ class Proposals:
         moves[count:] = 0.0
         moves[0] = points[0, self._n :]
 
+    def is_near(self, action: list[float], request: Request | None) -> bool:
+        return (
+            request is not None and self.actions.distance(action, request.nearest.tolist()) < _SNAP
+        )
+
     def submit(self, moves: Array, request: Request | None) -> tuple[AcceptedPlan, bool] | None:
         """Check `moves`. Also says whether the accepted plan starts with the request."""
         checker, action = self.checker, moves[0].tolist()
         checker.moves[...] = moves
-        if request is not None and self.actions.distance(action, request.nearest.tolist()) < _SNAP:
+        if request is not None and self.is_near(action, request):
             checker.moves[0] = request.nearest
             plan = checker.check()
             if plan is not None:

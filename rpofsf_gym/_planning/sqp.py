@@ -63,6 +63,7 @@ class Sqp:
         """An accepted plan, and whether it starts with the request."""
         target = np.array(self._proposals.actions.tamed(request.target))
         wanted, level, step, unchecked = None if smooth else request, 0, None, False
+        accepted = None
         self._roll_out.run()
         for proximity in _PROXIMITIES:
             self._qp.linearise.run()
@@ -81,10 +82,16 @@ class Sqp:
             self._roll_out.run()
             unchecked = not self._was_accurate(step, before)
             if not unchecked:
-                accepted = self._proposals.submit(self.moves, wanted)
-                if accepted is not None:
-                    return accepted
-        return self._proposals.submit(self.moves, wanted) if unchecked else None
+                found = self._proposals.submit(self.moves, wanted)
+                # A tiny correction may be the proximity term's doing. One more step removes it.
+                if found is not None and accepted is None and self._just_misses(found, wanted):
+                    accepted = found
+                elif found is not None or accepted is not None:
+                    return found or accepted
+        return (self._proposals.submit(self.moves, wanted) if unchecked else None) or accepted
+
+    def _just_misses(self, found: tuple[AcceptedPlan, bool], request: Request | None) -> bool:
+        return not found[1] and self._proposals.is_near(self.moves[0].tolist(), request)
 
     def _needs_more(self, step: Step, moves: int) -> bool:
         """Multipliers past the free moves mean that freeing more would lower the cost."""
