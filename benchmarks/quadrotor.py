@@ -7,7 +7,7 @@ import time
 import gymnasium as gym
 import numpy as np
 import plants
-from harness import QUADROTOR, proposals, rollout, show, system_of, timed_synthesis
+from harness import QUADROTOR, proposals, show, system_of, timed_synthesis
 
 import rpofsf_gym as rp
 
@@ -48,11 +48,16 @@ def try_twelve_states(noise_share: float) -> bool:
         return False
     print(f"{certificate!r} in {seconds:.0f} s", flush=True)
     plant, start = rp.envs.PlantEnv(system, noise="vertex"), time.perf_counter()
-    env = rp.OutputFeedbackSafetyWrapper(plant, certificate)
-    steps = [
-        (info["cost"], not info["certified"], info["backup_steps"] > 0, *plant.state)
-        for *_, info in rollout(env, proposals(system, "bang-bang", 300))
-    ]
+    # Uncapped, the many steps on which the SQP fails go to IPOPT and take seconds.
+    safety_filter, steps = rp.SafetyFilter(certificate, max_solves=20), []
+    safety_filter.reset(plant.reset(seed=0)[0])
+    for action in proposals(system, "bang-bang", 300):
+        decision = safety_filter.certify(action)
+        y, *_, info = plant.step(decision.action)
+        safety_filter.observe(y)
+        steps.append(
+            (info["cost"], not decision.certified, decision.backup_steps > 0, *plant.state)
+        )
     reached = (np.abs(steps)[:, 3:] / system.state_bounds[1]).max()
     each = (time.perf_counter() - start) / len(steps)
     row = [*np.sum(steps, axis=0)[:3].astype(int), f"{reached:.0%}", f"{1e3 * each:.0f}"]

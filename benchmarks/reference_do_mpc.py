@@ -5,7 +5,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from reference_nlp import Problem
+from reference_nlp import LEAST_START, Problem
 
 import rpofsf_gym as rp
 from rpofsf_gym._validation import Array
@@ -56,7 +56,7 @@ class DoMpc:
         mpc.set_objective(mterm=ca.DM(0), lterm=model.aux["cost"])
         mpc.set_rterm(action=0.0)
         mpc.set_nl_cons("rows", model.aux["rows"], ub=0)
-        mpc.bounds["lower", "_u", "start"] = 1e-6
+        mpc.bounds["lower", "_u", "start"] = LEAST_START
         self._values = mpc.get_tvp_template()
         mpc.set_tvp_fun(lambda time: self._values)
         with warnings.catch_warnings():

@@ -13,6 +13,9 @@ import rpofsf_gym as rp
 from rpofsf_gym._proof.tube import KNOWN_SAFE
 from rpofsf_gym._validation import Array
 
+# A smaller floor under the size of the free start slows IPOPT down.
+LEAST_START = 1e-4
+
 
 class Problem(NamedTuple):
     """One step's safety problem, with the margins that the planner had, and its answer."""
@@ -74,7 +77,7 @@ class ReferenceNlp:
                 # IPOPT does best on the convex form, on which Fatrop can loop for ever.
                 convex = square / state[n] <= state[n]
                 opti.subject_to(convex if solver == "ipopt" else square <= state[n] ** 2)
-                opti.subject_to(state[n] >= 1e-6)
+                opti.subject_to(state[n] >= LEAST_START)
             elif step == 0:
                 opti.subject_to(state == estimate)
             reach = margin[:size] * (1 - waived * ca.DM((np.arange(size) < n) * float(step == 0)))

@@ -55,20 +55,16 @@ def make_vec_env(
     """
     n_envs = check.as_count("n_envs", n_envs, 1)
     make_plant = functools.partial(make_env, env, **(env_kwargs or {}))
-    if certificate is None:
-        with make_plant() as plant:
-            certificate = synthesize(system_of(plant))
-    check.require_type("certificate", certificate, Certificate)
-    system = certificate.system
+    shared = _certificate_of(make_plant) if certificate is None else certificate
     if monitor_dir is not None:
         os.makedirs(monitor_dir, exist_ok=True)
 
     def make(index: int) -> gym.Env[Any, Any]:
         safe: gym.Env[Any, Any]
-        safe = OutputFeedbackSafetyWrapper(make_plant(), certificate, **wrapper_kwargs)
+        safe = OutputFeedbackSafetyWrapper(make_plant(), shared, **wrapper_kwargs)
         if rescale:
             shows_estimate = wrapper_kwargs.get("observation", "estimate") == "estimate"
-            safe = UnitScale(safe, system, shows_estimate)
+            safe = UnitScale(safe, shared.system, shows_estimate)
         path = None if monitor_dir is None else os.path.join(monitor_dir, str(index))
         return Monitor(safe, path, info_keywords=("episode_interventions", "certified"))
 
@@ -76,6 +72,11 @@ def make_vec_env(
     vec_env = vec_env_cls(makers, **(vec_env_kwargs or {}))
     vec_env.seed(seed)
     return vec_env
+
+
+def _certificate_of(make_plant: Callable[[], gym.Env[Any, Any]]) -> Certificate:
+    with make_plant() as plant:
+        return synthesize(system_of(plant))
 
 
 class SafetyCallback(BaseCallback):
@@ -96,11 +97,12 @@ class SafetyCallback(BaseCallback):
         super().__init__()
         self.interventions = self.uncertified_steps = self.violations = 0
         self.curve: list[tuple[int, float, int]] = []
-        self._sees_cost = False
+        self._sees_cost = self._awaits_dump = False
         self._steps = self._interventions = 0
         self._correction = 0.0
 
     def _on_step(self) -> bool:
+        self._restart_means_after_a_dump()
         for info in self.locals["infos"]:
             if "certified" not in info:
                 raise InvalidInputError(
@@ -126,11 +128,14 @@ class SafetyCallback(BaseCallback):
     def _on_rollout_end(self) -> None:
         self._record()
 
-    def _on_rollout_start(self) -> None:
-        if "safety/interventions" not in self.logger.name_to_value:
+    def _restart_means_after_a_dump(self) -> None:
+        if self._awaits_dump and "safety/interventions" not in self.logger.name_to_value:
             self._steps, self._interventions, self._correction = 0, 0, 0.0
+            self._awaits_dump = False
 
     def _record(self) -> None:
+        self._restart_means_after_a_dump()
+        self._awaits_dump = True
         steps = max(self._steps, 1)
         self.logger.record("safety/intervention_rate", self._interventions / steps)
         self.logger.record("safety/mean_correction", self._correction / steps)

@@ -4,7 +4,7 @@ import tempfile
 
 
 def pytest_configure(config):
-    # Workers inherit these, so each certificate is searched for once and the user's cache is spared.
+    # Workers inherit these, so they share one cache, and the user's is spared.
     if not hasattr(config, "workerinput"):
         folder = os.environ["RPOFSF_CACHE_DIR"] = tempfile.mkdtemp(prefix="rpofsf-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

@@ -17,6 +17,7 @@ from plants import double_integrator
 
 import rpofsf_gym as rp
 from rpofsf_gym import benchmark
+from rpofsf_gym._cli import main
 from rpofsf_gym.benchmark import _executors, _records
 
 SMALL = {"seeds": 2, "steps": 200, "train_steps": 2048, "violation_penalties": [3]}
@@ -107,7 +108,7 @@ def test_it_resumes_after_a_kill(tmp_path, monkeypatch):
     assert benchmark.run(out=tmp_path, steps=10, seeds=1, **options).runs[0].steps == 10
 
 
-def test_processes_and_dask_give_the_same_results():
+def test_processes_and_dask_give_the_same_results(tmp_path):
     serial = untimed(benchmark.run(**MIXED))
     assert untimed(benchmark.run(jobs=2, **MIXED)) == serial
     with (
@@ -121,6 +122,9 @@ def test_processes_and_dask_give_the_same_results():
         distributed.Client(cluster) as client,
     ):
         assert untimed(benchmark.run(client=client, **MIXED)) == serial
+        flags = f"--quick --policies random --seeds 1 --scheduler {cluster.scheduler_address}"
+        assert main(["benchmark", "--out", str(tmp_path), *flags.split()]) == 0
+    assert len(benchmark.load(tmp_path).runs) == 4
 
 
 @pytest.mark.parametrize("version", range(1, _records.VERSION + 1))

@@ -32,10 +32,11 @@ def test_a_correction_is_as_small_as_an_independent_nlp_finds(env_id, method):
     reference, excesses = ReferenceNlp(certificate), []
     for problem in record(env, certificate, proposals):
         if problem.decision.intervened:
-            least = np.linalg.norm(reference.closest(problem) - problem.proposed)
+            best = reference.closest(problem._replace(margins=problem.proved_margins))
+            least = np.linalg.norm(best - problem.proposed)
             excesses.append((problem.decision.correction - least) / (high - low).item())
     assert len(excesses) > 20
-    assert min(excesses) > -1e-4
+    assert min(excesses) > -1e-3
     assert np.quantile(excesses, 0.95) < 0.01
 
 

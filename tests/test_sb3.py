@@ -65,6 +65,9 @@ def test_the_callback_writes_to_tensorboard(tmp_path, algorithm, options, enforc
         assert callback.violations == last("violations") == last("uncertified_steps") == 0
         assert 0.05 < last("intervention_rate") < 0.9 and last("mean_correction") > 0
         assert 0 < last("interventions") <= callback.interventions
+        earlier, latest = events.Scalars("safety/interventions")[-2:]
+        rate = (latest.value - earlier.value) / (latest.step - earlier.step)
+        assert last("intervention_rate") == pytest.approx(rate)
     else:
         assert callback.violations >= last("violations") > 100
         assert last("intervention_rate") == 0 and callback.uncertified_steps == 1024
