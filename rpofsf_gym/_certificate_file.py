@@ -9,7 +9,7 @@ import numpy as np
 
 from . import _validation as check
 from ._errors import CertificateError
-from ._files import read_json, write_atomically
+from ._files import read_versioned, whole, write_atomically
 from ._proof.design import METHODS
 from ._validation import Array
 
@@ -46,24 +46,16 @@ def write_design(path: str | os.PathLike[str], stored: StoredDesign) -> None:
 
 def read_design(path: str | os.PathLike[str]) -> StoredDesign:
     try:
-        return _parse(read_json(path, MAX_BYTES))
+        return _parse(read_versioned(path, FORMAT, VERSION, MAX_BYTES))
     except (OSError, ValueError) as error:
         raise CertificateError(f"cannot load the certificate {path}: {error}") from error
 
 
-def _parse(content: Any) -> StoredDesign:
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise ValueError(f'expected a JSON object whose "format" is "{FORMAT}"')
-    version = check.as_count("version", content.get("version"), 1)
-    if version > VERSION:
-        raise ValueError(
-            f"it has format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade rpofsf_gym"
-        )
+def _parse(content: dict[str, Any]) -> StoredDesign:
     check.require_type("design", content.get("design"), dict)
     stored = StoredDesign(
         check.as_choice("method", content.get("method"), METHODS),
-        check.as_count("horizon", content.get("horizon"), 1, check.MAX_HORIZON),
+        check.as_count("horizon", whole(content.get("horizon")), 1, check.MAX_HORIZON),
         {name: check.as_array(name, value) for name, value in content["design"].items()},
     )
     if content.get("checksum") != stored.checksum():

@@ -42,7 +42,7 @@ def test_files_of_every_version_load(method, version):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"])
 def test_a_file_saved_again_by_an_editor_loads(tmp_path, encoding):
-    text = json.dumps(json.loads(kept().read_text()), indent="\t", sort_keys=True)
+    text = json.dumps(json.loads(kept().read_text(), parse_int=float), indent="\t", sort_keys=True)
     (tmp_path / "c.json").write_bytes((text + "\n\n").replace("\n", "\r\n").encode(encoding))
     assert load(tmp_path / "c.json").margins == load(kept()).margins
 

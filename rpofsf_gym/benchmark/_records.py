@@ -7,7 +7,7 @@ import os
 from typing import Any
 
 from .._errors import InvalidInputError
-from .._files import read_json, write_atomically
+from .._files import read_versioned, whole, write_atomically
 from ._cases import Case
 
 FORMAT = "rpofsf_gym benchmark run"
@@ -52,7 +52,7 @@ def write_run(path: str | os.PathLike[str], run: Run) -> None:
 
 def read_run(path: str | os.PathLike[str]) -> Run:
     try:
-        return _parse(read_json(path, MAX_BYTES))
+        return _parse(read_versioned(path, FORMAT, VERSION, MAX_BYTES))
     except (OSError, ValueError) as error:
         raise InvalidInputError(f"cannot read the benchmark run {path}: {error}") from error
 
@@ -66,14 +66,7 @@ def _spelled(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _parse(content: Any) -> Run:
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise ValueError(f'expected a JSON object whose "format" is "{FORMAT}"')
-    if content.get("version") != VERSION:
-        raise ValueError(
-            f"it has format version {content.get('version')!r}, and this release reads "
-            f"{VERSION}. Upgrade rpofsf_gym"
-        )
+def _parse(content: dict[str, Any]) -> Run:
     curve = content.get("curve")
     if not isinstance(curve, list) or any(type(p) is not list or len(p) != 3 for p in curve):
         raise ValueError("curve: expected a list of [steps, return, violations]")
@@ -92,8 +85,7 @@ def _parse(content: Any) -> Run:
 def _typed(name: str, value: Any, kind: Any) -> Any:
     if kind is float and (value in ("inf", "-inf", "nan") or type(value) is int):
         return float(value)
-    if kind is int and type(value) is float and value.is_integer():
-        return int(value)
+    value = whole(value) if kind is int else value
     if type(value) is not kind:
         raise ValueError(f"{name}: expected {kind.__name__}, got {value!r}")
     return value
