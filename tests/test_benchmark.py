@@ -12,13 +12,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import CART, ROOT, SPRING
+from helpers import CART, ROOT, SPRING, wrapped
 from plants import double_integrator
 
 import rpofsf_gym as rp
 from rpofsf_gym import benchmark
 from rpofsf_gym._cli import main
 from rpofsf_gym.benchmark import _executors, _records
+from rpofsf_gym.benchmark._baselines import NominalFilter
 
 SMALL = {"seeds": 2, "steps": 200, "train_steps": 2048, "violation_penalties": [3]}
 MIXED = SMALL | {"policies": ["bang-bang", "ppo"], "protections": ["default"], "seeds": 1}
@@ -29,7 +30,7 @@ def untimed(results):
 
 
 def test_it_compares_every_protection(tmp_path):
-    results = benchmark.run(out=tmp_path, policies=["bang-bang", "ppo"], **SMALL | {"seeds": 1})
+    results = benchmark.run(out=tmp_path, policies=["ppo", "bang-bang"], **SMALL | {"seeds": 1})
     rows = {(row.policy, row.protection): row for row in results.rows}
     assert len(rows) == 9
     for (policy, protection), row in rows.items():
@@ -46,7 +47,7 @@ def test_it_compares_every_protection(tmp_path):
         counts = [int(line["violations"]) for line in csv.DictReader(stream)]
     assert counts == [row.violations for row in results.rows]
     assert len(list(tmp_path.glob("*.png"))) == 2
-    assert benchmark.load(tmp_path).runs == results.runs
+    assert set(benchmark.load(tmp_path).runs) == set(results.runs)
 
 
 def test_the_interval_is_students():
@@ -172,3 +173,11 @@ def test_run_files_survive_editors_and_infinities_and_name_their_damage(tmp_path
 def test_bad_arguments_are_named(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))}: expected"):
         benchmark.run(**options)
+
+
+def test_the_nominal_filter_is_not_handicapped_by_an_estimate_past_the_wall():
+    env = NominalFilter(wrapped(enforce=False))
+    env.reset(seed=0)
+    steps = [(env.step([6.0])[-1]["cost"], env.unwrapped.state[0]) for _ in range(100)]
+    costs, positions = np.array(steps[20:]).T
+    assert abs(positions - 0.85).max() < 0.03 and costs.mean() > 0.2

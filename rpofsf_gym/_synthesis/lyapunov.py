@@ -18,6 +18,8 @@ from .linear import extreme_slopes, matrix_power, schur, solved
 from .terminal import find_terminal
 
 _NO_OBSERVER = "no one metric and linear observer contract on the whole box"
+# Another observer does not bring a tube from this many times the room to within it.
+_LOST_CAUSE = 3.0
 _Found = TypeVar("_Found")
 
 
@@ -35,6 +37,8 @@ def design_lyapunov(anchor: Anchor, progress: Progress) -> dict[str, Array]:
         options += [(cost, observer, *found) for cost, found in feedbacks]
         if not options:
             raise CertificateError("no one metric and linear feedback contract on the whole box")
+        if options[0][0] > _LOST_CAUSE:
+            break
     _, observer, gain, metric, margins = min(options, key=lambda option: option[0])
     progress("finding the terminal set")
     return {

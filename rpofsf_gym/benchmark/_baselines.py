@@ -14,7 +14,7 @@ from .._kernel import built_once, dense_function
 from .._planning.planner import Planner
 from .._planning.sqp import Budget
 from .._proof.checker import AcceptedPlan
-from .._proof.tube import KNOWN_SAFE, FixedSizer, Sizer, Tube, blank_estimate, margin_size
+from .._proof.tube import KNOWN_SAFE, FixedSizer, Sizer, Tube, blank_estimate
 from .._validation import Array
 from .._wrapper import OutputFeedbackSafetyWrapper
 
@@ -33,13 +33,18 @@ class ViolationPenalty(gym.Wrapper[Any, Any, Any, Any]):
 
 
 class _NoTube(Tube):
-    """Margins of zero: the estimate is taken for the state, and the model for the plant."""
+    """The estimate is taken for the state, and the model for the plant."""
 
     @built_once
     def _margins(self, horizon: int) -> ca.Function:
-        n = self.model.n
-        margins = ca.vertcat(ca.SX(margin_size(self.model, horizon) - 1, 1), 1)
-        return dense_function("none", [ca.SX.sym("e", 2 * n + 3), ca.SX.sym("o", n)], [margins])
+        n, rows = self.model.n, self.model.limits.rows
+        estimate = ca.SX.sym("estimate", 2 * n + 3)
+        low, high = self.model.system.state_bounds
+        # No action can mend an estimate that is already past a bound, so step 0 forgives that.
+        beyond = 2 * ca.fmax(0, ca.fmax(estimate[:n] - high, low - estimate[:n]))
+        slacks = ca.horzcat(beyond, ca.SX(n, horizon))
+        margins = ca.vertcat(ca.vec(-ca.DM(abs(rows[:, :n])) @ slacks), 1)
+        return dense_function("slack", [estimate, ca.SX.sym("offset", n)], [margins])
 
     def sizer(self, horizon: int, estimate: Array, offset: Array, plan: Array) -> Sizer:
         return FixedSizer(self._margins(horizon), estimate, offset)
@@ -64,8 +69,6 @@ class NominalFilter(gym.Wrapper[Any, Any, Any, Any]):
         certificate, self._source = env.certificate, env._filter
         self._tube = _without_margins(certificate._tube)
         self._estimate = blank_estimate(certificate.system.n_states)
-        # An estimate that is already past a limit must not make every plan infeasible.
-        self._estimate[KNOWN_SAFE] = 1.0
         self._actions = self._source._actions
         self._planner = Planner(self._tube, certificate.horizon, self._estimate, self._actions)
         self._plan: AcceptedPlan | None = None
@@ -79,8 +82,11 @@ class NominalFilter(gym.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         proposed, state = np.asarray(action, self._actions.dtype), self._source.estimate
-        self._estimate[: len(state)] = state
         request = self._actions.request(proposed)
+        low, high = self._tube.model.system.state_bounds
+        # This waives the further constraints on the present state.
+        self._estimate[KNOWN_SAFE] = ((low <= state) & (state <= high)).all()
+        self._estimate[: len(state)] = state
         with np.errstate(all="ignore"):
             found = self._planner.plan(request, self._plan, self._age, Budget(None, None))
         if found is not None:

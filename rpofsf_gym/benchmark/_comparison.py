@@ -23,5 +23,5 @@ def comparison(rows: Sequence[Row]) -> Figure:
     counts = [row.violations for row in rows]
     violations.bar_label(violations.barh(places, counts, color=colours), padding=3)
     violations.set_xscale("symlog", linthresh=1)
-    violations.set(xlabel="true violations, all seeds", xlim=(0, 8 * max(*counts, 1)))
+    violations.set(xlabel="true violations, all seeds", xlim=(0, 30 * max(*counts, 1)))
     return figure

@@ -99,9 +99,10 @@ class Results:
         for (env, noise), members in self._by_plant().items():
             stem = re.sub(r"[^\w-]+", "-", f"{env.removeprefix('rpofsf/')}_{noise}")
             figures = {"comparison": comparison([row for row, _ in members])}
-            curves = {row.label: [run.curve for run in runs if run.curve] for row, runs in members}
-            if any(curves.values()):
-                figures["learning"] = plots.learning_curves({k: v for k, v in curves.items() if v})
+            trained = [(row, [run.curve for run in runs if run.curve]) for row, runs in members]
+            curves = {row.label: seeds for row, seeds in trained if seeds}
+            if curves:
+                figures["learning"] = plots.learning_curves(curves)
             for kind, figure in figures.items():
                 figure.suptitle(f"{env}, {noise} noise")
                 paths.append(plots.save(figure, Path(folder) / f"{stem}_{kind}.png"))
