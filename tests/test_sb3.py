@@ -1,11 +1,11 @@
 import contextlib
+import csv
 
 import numpy as np
 import pytest
 from helpers import CART, SPRING, wrapped
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_checker import check_env
-from stable_baselines3.common.monitor import load_results
 from stable_baselines3.common.vec_env import SubprocVecEnv
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -30,10 +30,10 @@ def test_monitor_sees_our_keys_and_our_penalty(tmp_path):
             envs.step(np.ones((1, 1), np.float32))
             _, reward, _, _, info = single.step([6.0])
             total += reward
-    (episode,) = load_results(tmp_path).to_dict("records")
-    assert episode["r"] == pytest.approx(total) and total < 0
-    assert episode["episode_interventions"] == info["episode_interventions"] > 90
-    assert episode["certified"]
+    (episode,) = csv.DictReader((tmp_path / "0.monitor.csv").read_text().splitlines()[1:])
+    assert float(episode["r"]) == pytest.approx(total) and total < 0
+    assert int(episode["episode_interventions"]) == info["episode_interventions"] > 90
+    assert episode["certified"] == "True"
 
 
 def test_subprocesses_match_the_dummy_env():
