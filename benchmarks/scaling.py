@@ -28,7 +28,7 @@ def main() -> None:
     springs = [rp.synthesize(system_of(SPRING), horizon=n) for n in (10, 20, 40, 100)]
     show("Mass-spring-damper", header, race(springs, 20_000))
     chains = [timed_synthesis(chain_of_masses(count)) for count in (1, 2, 4, 6)]
-    rows = race([certificate for certificate, _ in chains], 3000)
+    rows = race([certificate for certificate, _ in chains], 600)
     rows = [[*row, f"{seconds:.1f} s"] for row, (_, seconds) in zip(rows, chains, strict=True)]
     show("Chain of masses", [*header, "synthesis"], rows)
 

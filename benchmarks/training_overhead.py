@@ -13,8 +13,6 @@ from stable_baselines3.common.logger import Logger
 
 import rpofsf_gym as rp
 
-ROUNDS, ROLLOUT = 12, 2048
-
 
 def bare() -> gym.Env[Any, Any]:
     return gym.make(SPRING)
@@ -24,24 +22,24 @@ def filtered() -> gym.Env[Any, Any]:
     return rp.OutputFeedbackSafetyWrapper(gym.make(SPRING))
 
 
-def compare(n_envs: int, head_start: int) -> list[object]:
+def compare(n_envs: int, n_steps: int, rounds: int, head_start: int = 0) -> list[object]:
     """The two agents take turns, one rollout and its update at a time."""
-    agents = []
+    agents, rollout = [], n_envs * n_steps
     for make in (bare, filtered):
         envs = make_vec_env(make, n_envs, monitor_kwargs=_monitored(make is filtered))
-        agents.append(PPO("MlpPolicy", envs, n_steps=ROLLOUT // n_envs, seed=0, device="cpu"))
+        agents.append(PPO("MlpPolicy", envs, n_steps=n_steps, seed=0, device="cpu"))
         agents[-1].set_logger(Logger(None, []))
     agents[1].learn(head_start)
-    seconds = np.zeros((ROUNDS + 1, 2))
+    seconds = np.zeros((rounds + 1, 2))
     for turn, index in np.ndindex(seconds.shape):
         start = time.perf_counter()
-        agents[index].learn(ROLLOUT, reset_num_timesteps=False)
+        agents[index].learn(rollout, reset_num_timesteps=False)
         seconds[turn, index] = time.perf_counter() - start
     # The first round warms torch up.
-    without, with_filter = 1e6 * seconds[1:].mean(axis=0) / ROLLOUT
+    without, with_filter = 1e6 * seconds[1:].mean(axis=0) / rollout
     share = np.mean([e["episode_interventions"] for e in agents[1].ep_info_buffer or ()]) / 100
     figures = f"{without:.0f}", f"{with_filter:.0f}", f"{with_filter / without:.2f}"
-    return [n_envs, head_start, f"{share:.0%}", *figures]
+    return [n_envs, n_steps, head_start, f"{share:.0%}", *figures]
 
 
 def _monitored(is_filtered: bool) -> dict[str, Any]:
@@ -50,5 +48,6 @@ def _monitored(is_filtered: bool) -> dict[str, Any]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    header = ["envs", "trained first", "intervened", "us bare", "us filtered", "ratio"]
-    show(SPRING, header, [compare(8, 0), compare(8, 61_440), compare(1, 0)])
+    header = ["envs", "n_steps", "trained first", "intervened", "us bare", "us filtered", "ratio"]
+    cases = (8, 2048, 5), (8, 256, 12), (8, 256, 12, 61_440), (1, 2048, 12)
+    show(SPRING, header, [compare(*case) for case in cases])

@@ -76,7 +76,8 @@ def make_vec_env(
 
 def _certificate_of(make_plant: Callable[[], gym.Env[Any, Any]]) -> Certificate:
     with make_plant() as plant:
-        return synthesize(system_of(plant))
+        system = system_of(plant)
+    return synthesize(system)
 
 
 class SafetyCallback(BaseCallback):
