@@ -17,7 +17,7 @@ _FULL: dict[str, Any] = {"noises": ["uniform", "vertex"]}
 _QUICK: dict[str, Any] = {
     "noises": ["uniform"],
     "seeds": 2,
-    "train_steps": 4096,
+    "train_steps": 2048,
     "steps": 400,
     "violation_penalties": [3.0],
 }

@@ -117,6 +117,8 @@ def learning_curves(curves: Mapping[str, Sequence[Sequence[Sequence[float]]]]) -
             axes.plot(grid, values.mean(axis=0), label=label, **style)
             axes.fill_between(grid, values.min(0), values.max(0), fc=f"C{index}", alpha=0.15)
     returns.set(xlabel="training steps", ylabel="episode return")
+    for axes in (returns, violations):
+        axes.locator_params(axis="x", nbins=5)
     violations.set_yscale("symlog", linthresh=1)
     violations.set(xlabel="training steps", ylabel="violations so far", ylim=(-0.3, 2 * most))
     figure.legend(*returns.get_legend_handles_labels(), loc="outside right center", frameon=False)
