@@ -79,14 +79,12 @@ class _Residuals:
             carried = abs(model.dynamics.slopes.middle[:, : model.n]) @ self._blur
             slack = model.process_rounding + self._blur + carried
             message = _outside("process_noise", self._names, push, model.process_noise, slack)
-        error = np.where(np.isfinite(y), y - self._output(state), 0.0)
+        if message or not np.isfinite(y).all():
+            return message
+        error = y - self._output(state)
         slack = model.measurement_rounding + abs(model.output.slopes.middle) @ self._blur
         outputs = [f"y[{index}]" for index in range(model.p)]
-        if not np.isfinite(y).all():
-            return message
-        return message or _outside(
-            "measurement_noise", outputs, error, model.measurement_noise, slack
-        )
+        return _outside("measurement_noise", outputs, error, model.measurement_noise, slack)
 
 
 def _outside(what: str, names: Any, residual: Array, generators: Array, slack: Array) -> str | None:

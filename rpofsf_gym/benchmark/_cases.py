@@ -6,14 +6,20 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
+
 from .._certificate import Certificate
-from .._sources import EnvSource
+from .._sources import EnvSource, make_env
 from .._violations import TrueState
 
 POLICIES = ("random", "bang-bang", "ppo")
 PROTECTIONS = ("none", "penalty", "nominal", "paper", "default")
 # The noise of an env that was made with no `noise` argument.
 OWN_NOISE = "own"
+
+
+def make_plant(source: EnvSource, noise: str) -> gym.Env[Any, Any]:
+    return make_env(source) if noise == OWN_NOISE else make_env(source, noise=noise)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,12 +12,12 @@ from .. import _validation as check
 from .._certificate import Certificate
 from .._errors import InvalidInputError, SynthesisError
 from .._progress import Progress
-from .._sources import EnvSource, make_env
+from .._sources import EnvSource
 from .._synthesis import synthesize
 from .._system import System
 from .._violations import TrueState
 from .._wrapper import system_of
-from ._cases import OWN_NOISE, POLICIES, PROTECTIONS, Case, Job
+from ._cases import OWN_NOISE, POLICIES, PROTECTIONS, Case, Job, make_plant
 from ._executors import finished_runs
 from ._records import Run, read_run, write_run
 from ._results import Results
@@ -133,7 +133,7 @@ def _certificates(
 
 def _system_for(source: EnvSource, system: System | None, noises: Sequence[str]) -> System:
     for noise in noises:
-        with make_env(source, **({} if noise == OWN_NOISE else {"noise": noise})) as env:
+        with make_plant(source, noise) as env:
             if system is None and not env.has_wrapper_attr("system"):
                 raise InvalidInputError("system: expected a System, as the env has none, got None")
             found = system_of(env) if system is None else system

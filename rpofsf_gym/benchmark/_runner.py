@@ -13,11 +13,10 @@ import numpy as np
 from .._errors import InvalidInputError
 from .._policies import OPEN_LOOP
 from .._scaling import UnitScale
-from .._sources import make_env
 from .._violations import Judge
 from .._wrapper import OutputFeedbackSafetyWrapper
 from ._baselines import NominalFilter, ViolationPenalty
-from ._cases import OWN_NOISE, Job
+from ._cases import Job, make_plant
 from ._records import Run
 
 N_ENVS, ROLLOUT_STEPS = 8, 256
@@ -104,7 +103,7 @@ def execute(job: Job) -> Run:
 
 def _protected(job: Job, totals: Totals) -> Tally:
     case = job.case
-    plant = make_env(job.source, **({} if case.noise == OWN_NOISE else {"noise": case.noise}))
+    plant = make_plant(job.source, case.noise)
     safe = OutputFeedbackSafetyWrapper(
         plant,
         job.certificate,
