@@ -10,6 +10,9 @@ import gymnasium as gym
 import numpy as np
 
 import rpofsf_gym as rp
+from rpofsf_gym._proof.checker import AcceptedPlan
+from rpofsf_gym._proof.local import LocalTube
+from rpofsf_gym._proof.local_margins import PlanMargins
 from rpofsf_gym._proof.tube import KNOWN_SAFE
 from rpofsf_gym._validation import Array
 
@@ -39,12 +42,22 @@ def record(env: gym.Env[Any, Any], certificate: rp.Certificate, actions: Array) 
         margins = safety_filter._planner.checker.sizer.expected.copy()
         known_safe = bool(safety_filter._estimator.estimate[KNOWN_SAFE])
         question = safety_filter.estimate, margins, known_safe, action
-        problems.append(Problem(*question, decision, plan.points, plan.margins))
+        problems.append(Problem(*question, decision, plan.points, _tightest(certificate, plan)))
         y, _, terminated, truncated, _ = env.step(decision.action)
         safety_filter.observe(y)
         if terminated or truncated:
             safety_filter.reset(env.reset()[0])
     return problems
+
+
+def _tightest(certificate: rp.Certificate, plan: AcceptedPlan) -> Array:
+    """The plan's margins, without the coarser ones that an early handover leaves."""
+    tube = certificate._tube
+    if not isinstance(tube, LocalTube):
+        return plan.margins
+    margins = PlanMargins(tube, certificate.horizon, plan.estimate, plan.points.copy())
+    margins.prove(hand_over_early=False)
+    return margins.proved
 
 
 class ReferenceNlp:

@@ -98,7 +98,7 @@ def test_misbehaving_solvers_do_no_harm_and_the_next_step_recovers(monkeypatch, 
 
 def test_nothing_is_certified_that_the_checker_did_not_accept(monkeypatch):
     safety_filter = rp.SafetyFilter(spring_certificate())
-    monkeypatch.setattr(Checker, "check", lambda self: None)
+    monkeypatch.setattr(Checker, "check", lambda *arguments: None)
     with pytest.raises(rp.UncertifiableStartError):
         safety_filter.reset([0.0])
     assert not safety_filter.certified

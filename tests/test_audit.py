@@ -43,8 +43,8 @@ def test_the_same_seed_gives_the_same_report():
 @pytest.mark.parametrize(("method", "divisor"), [("reachable", 2), ("local", 2), ("lyapunov", 4)])
 def test_halved_margins_are_found(monkeypatch, method, divisor):
     def halving(prove):
-        def halved(self):
-            prove(self)
+        def halved(self, **options):
+            prove(self, **options)
             self.proved[:-1] /= divisor
 
         return halved

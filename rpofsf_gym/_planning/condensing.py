@@ -1,91 +1,54 @@
-"""The linearised problem around a plan, as a banded triangular system.
+"""Condensing: how each constrained quantity of a plan responds to a few shapes of moves."""
 
-The unknowns are the changes of every constrained quantity, in half-widths: for each step the
-state, the input and the further constraint rows; then the last state and its terminal coordinates.
-Solving the system for a unit change of each free move gives the QP's constraint matrix.
-"""
+import collections
+from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from .._kernel import built_once, dense_function, fastest_form, sparse
-from .._proof.tube import KNOWN_SAFE, Tube, margin_size, split_margins
-from .surrogate import planning_slope
-
-UNBOUNDED = 1e30
-# How much tighter than the checker the QP aims, in half-widths. Near a limit that the input moves
-# only weakly, even 5e-5 costs a percent of the input's range.
-_HAIR = 1.5e-5
+from .._validation import Array
 
 
-def stage_size(tube: Tube) -> int:
-    limits = tube.model.limits
-    return len(limits.rows) + len(limits.curved_names)
+def move_shapes(horizon: int, free: int) -> Array:
+    """One column per shape: `free` single moves, then tents that double in width.
 
-
-@built_once
-def _further_rows(tube: Tube) -> ca.Function:
-    """`(point, margin) -> (slope, slack)` of the constraints beyond the box, scaled."""
-    limits, size = tube.model.limits, len(tube.model.limits.half_width)
-    point, margin = ca.SX.sym("point", size), ca.SX.sym("margin", len(limits.rows))
-    linear = sparse(limits.rows) @ point + margin - limits.high
-    values = [*ca.vertsplit(linear)[size:], *ca.vertsplit(limits.curved(point, margin[:size]))]
-    slopes, slacks = ca.SX(0, size), ca.SX(0, 1)
-    for value in values:
-        slope = ca.gradient(value, point) * limits.half_width
-        scale = ca.sum1(ca.fabs(slope)) + 1e-3 * ca.fabs(value) + 1e-300
-        slopes, slacks = ca.vertcat(slopes, slope.T / scale), ca.vertcat(slacks, -value / scale)
-    return ca.Function("further", [point, margin], ca.cse([slopes, slacks]))
-
-
-def _band(block: ca.SX, depth: int) -> ca.SX:
-    """LAPACK's lower band storage of the columns of `block`, whose row 0 is on the diagonal."""
-    padded = ca.vertcat(block, ca.SX(depth, block.shape[1]))
-    return ca.horzcat(*(padded[k : k + depth, k] for k in range(block.shape[1])))
-
-
-@built_once
-def linearise_function(tube: Tube, horizon: int) -> ca.Function:
-    """`(points, margins, estimate) -> (band, upper, lower)`; the matrix has a unit diagonal.
-
-    The bounds are on every unknown but the initial state.
+    Late moves matter only through their trend, so few tents do nearly as well as all moves.
     """
-    model, limits, terminal = tube.model, tube.model.limits, tube.terminal
-    n, size, half = model.n, model.n + model.m, limits.half_width
-    depth = stage_size(tube) + n
-    point, margin = ca.SX.sym("point", size), ca.SX.sym("margin", len(limits.rows))
-    slopes, slacks = _further_rows(tube)(point, margin)
-    block = ca.SX(depth, stage_size(tube))
-    block[n:size, :n] = -terminal.gain * half[:n] / half[n:, None]
-    block[size:, :size] = -ca.vertcat(slopes, planning_slope(model)(point))
-    stage = ca.Function("stage", [point, margin], [_band(block, depth), ca.densify(slacks)])
-    last = ca.SX(2 * n, 2 * n)
-    last[n:, :n] = -terminal.metric * half[:n]
+    knots, gap = list(range(min(free, horizon))), 1
+    while knots[-1] < horizon - 1:
+        gap *= 2
+        knots.append(min(knots[-1] + gap, horizon - 1))
+    return np.array([np.interp(range(horizon), knots, peak) for peak in np.eye(len(knots))]).T
 
-    points = ca.MX.sym("points", size, horizon + 1)
-    margins = ca.MX.sym("margins", margin_size(model, horizon))
-    estimate = ca.MX.sym("estimate", 2 * n + 3)
-    stages, radius = split_margins(model, margins)
-    planned, reach = points[:, :-1], stages[:size, :-1]
-    bands, slack = stage.map(horizon)(planned, stages[:, :-1])
-    band = ca.horzcat(bands, ca.evalf(_band(last, depth)))
 
-    hair = _HAIR * (np.arange(horizon) > 0)
-    tightening, per_width = np.outer(half, hair), np.outer(1 / half, np.ones(horizon))
-    upper = (ca.DM(limits.box[1][:, None] - tightening) - reach - planned) * per_width
-    lower = (ca.DM(limits.box[0][:, None] + tightening) + reach - planned) * per_width
-    if slacks.numel():
-        waived = UNBOUNDED * np.outer(limits.state_only, np.arange(horizon) == 0)
-        slack -= _HAIR
-        upper = ca.vertcat(upper, slack + estimate[KNOWN_SAFE] * sparse(waived))
-        lower = ca.vertcat(lower, np.full(slack.shape, -UNBOUNDED))
+class Condenser:
+    """Chains the steps' matrices, with one product per step and no Python between them.
 
-    # A box with its corners on the terminal ellipsoid, stretched toward the plan's present end.
-    end = ca.DM(terminal.metric) @ (points[:n, -1] - terminal.state)
-    aim = 0.99 * radius
-    inside = end * ca.fmin(1, 0.9 * aim / (ca.norm_2(end) + 1e-300))
-    sides = ca.sqrt(inside**2 + (aim**2 - ca.sumsqr(inside)) / n)
-    upper = ca.vertcat(ca.vec(upper)[n:], np.full(n, UNBOUNDED), sides - end)
-    lower = ca.vertcat(ca.vec(lower)[n:], np.full(n, -UNBOUNDED), -sides - end)
-    function = dense_function("linearise", [points, margins, estimate], [band, upper, lower])
-    return fastest_form(function, (stage.n_instructions() + 8 * size) * horizon)
+    Args:
+        stages: A buffer with a matrix per step, from `(state, move)` to the step's quantities,
+            which end with the next state.
+        ending: The matrix from the last state to the terminal coordinates.
+        shapes: See `move_shapes`. Each input gets every shape.
+    """
+
+    def __init__(self, stages: Array, ending: Array, shapes: Array) -> None:
+        self._arguments = stages, ending, shapes
+        (horizon, quantities, size), n = stages.shape, len(ending)
+        m, stride = size - n, quantities + size - n
+        # Each step reads its state and its move, and writes the rows right after them.
+        self._chain = chain = np.zeros((horizon * stride + 2 * n, m * shapes.shape[1]))
+        starts = stride * np.arange(horizon)
+        move_rows = np.add.outer(starts + n, np.arange(m)).ravel()
+        chain[move_rows] = np.kron(shapes, np.eye(m))
+        self._kept = np.setdiff1d(np.arange(n, len(chain)), move_rows)
+        self._factors = [*stages, ending]
+        self._read = [chain[start : start + size] for start in starts] + [chain[-2 * n : -n]]
+        self._written = [chain[start + size :][:quantities] for start in starts] + [chain[-n:]]
+        self.responses = np.zeros((len(self._kept), chain.shape[1]))
+
+    def update(self) -> None:
+        collections.deque(map(np.ndarray.dot, self._factors, self._read, self._written), 0)
+        self._chain.take(self._kept, 0, self.responses, "clip")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy of a view would no longer share its memory.
+        return Condenser, self._arguments

@@ -41,15 +41,14 @@ class Planner:
         checker.sizer.expect()
         # If the request itself has a safe continuation, nothing can cost less.
         checker.moves.fill(0.0)
-        checker.moves[0] = request.nearest
-        plan = checker.check()
+        plan = self._proposals.try_request(request)
         if plan is not None:
             return plan, "rollout"
         rest = checker.points[:0] if last is None else last.points[age:]
         self._proposals.write_moves(rest, sqp.moves)
         if len(rest) > 2:
-            checker.moves[1:] = sqp.moves[1:]
-            plan = checker.check()
+            checker.moves[...] = sqp.moves
+            plan = self._proposals.try_request(request)
             if plan is not None:
                 return plan, "rollout"
 

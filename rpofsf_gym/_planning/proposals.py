@@ -1,10 +1,13 @@
 """Handing a solver's answer to the checker."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._proof.checker import AcceptedPlan, Checker
 from .._validation import Array
 from .actions import ActionSet, Request
+from .screens import Screens
 
 # An answer this close to the request, in half-widths, is first tried as the request itself.
 _SNAP = 4e-3
@@ -14,7 +17,7 @@ class Proposals:
     """Converts between plans and the checker's moves, and casts the action before the check."""
 
     def __init__(self, checker: Checker, actions: ActionSet) -> None:
-        self.checker, self.actions = checker, actions
+        self.checker, self.actions, self.screens = checker, actions, Screens(checker)
         terminal = checker.tube.terminal
         self._to_moves = np.vstack([-terminal.gain.T, np.eye(len(terminal.action))])
         self._law_at_zero = terminal.law(0 * terminal.state)
@@ -36,15 +39,24 @@ class Proposals:
             request is not None and self.actions.distance(action, request.nearest.tolist()) < _SNAP
         )
 
-    def submit(self, moves: Array, request: Request | None) -> tuple[AcceptedPlan, bool] | None:
+    def try_request(self, request: Request) -> AcceptedPlan | None:
+        """Check the request, followed by the later moves that the checker holds."""
+        self.checker.moves[0] = request.nearest
+        if not self.screens.starts_well():
+            return None
+        return self.checker.check(self.screens.is_worth_proving)
+
+    def submit(
+        self, moves: Array, request: Request | None, screen: Callable[[], bool] | None = None
+    ) -> tuple[AcceptedPlan, bool] | None:
         """Check `moves`. Also says whether the accepted plan starts with the request."""
         checker, action = self.checker, moves[0].tolist()
         checker.moves[...] = moves
         if request is not None and self.is_near(action, request):
             checker.moves[0] = request.nearest
-            plan = checker.check()
+            plan = checker.check(self.screens.is_worth_proving)
             if plan is not None:
                 return plan, True
         checker.moves[0] = self.actions.nearest(action)
-        plan = checker.check()
+        plan = checker.check(screen or self.screens.is_worth_proving)
         return None if plan is None else (plan, False)

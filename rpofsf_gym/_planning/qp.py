@@ -1,115 +1,145 @@
 """The condensed QP of one SQP step."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import daqp
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg.lapack import dtbtrs
 
 from .._ipopt import logger
 from .._kernel import Kernel
 from .._proof.checker import Checker
 from .._validation import Array
-from .condensing import UNBOUNDED, linearise_function, stage_size
+from .condensing import Condenser, move_shapes
+from .linearisation import UNBOUNDED, error_function, linearise_function, stage_weights
 
 _SMOOTHING_DECAY = 0.85
+# A plan that breaks its guessed margins by less, in half-widths, may well fit the proved ones.
+_FORGIVABLE = 2e-3
 
 
 class Step(NamedTuple):
-    """A QP's solution, in half-widths.
+    """A QP's solution.
 
     Attributes:
-        change: Of the free moves.
-        prediction: The change that the linearisation predicts for every constrained quantity.
-        multipliers: Of the bounds on those quantities.
-        distance: The root of twice the cost.
+        change: Of all moves, flattened.
+        multipliers: Of the bounds on the constrained quantities.
+        distance: The root of twice the cost, in half-widths.
     """
 
     change: Array
-    prediction: Array
     multipliers: Array
     distance: float
 
 
 class CondensedQp:
-    """Minimises the distance to a target action, over the first moves of the plan in `points`."""
+    """Minimises the distance to a target action, over changes to the plan in `points`."""
 
     def __init__(self, checker: Checker, points: Array, smoothing: int) -> None:
-        model, self._points = checker.tube.model, points
-        self._n, self._m, self._stage = model.n, model.m, stage_size(checker.tube)
-        self._half = model.limits.half_width[model.n :].copy()
-        self._weights = np.maximum((self._half / self._half.max()) ** 2, 1e-6)
-        self._smoothing = smoothing
-        self._unit_changes: dict[int, Array] = {}
+        tube, model, self._points = checker.tube, checker.tube.model, points
+        self._n, self._m, self._smoothing = model.n, model.m, smoothing
+        half = model.limits.half_width[model.n :]
+        self._half, self._weights = half.tolist(), np.maximum((half / half.max()) ** 2, 1e-6)
+        self._ending = tube.terminal.metric * model.limits.half_width[: model.n]
+        self._condensers: dict[int, Condenser] = {}
+        self._to_moves: dict[int, Array] = {}
         self._hessians: dict[tuple[int, float], Array] = {}
 
-        linearise = linearise_function(checker.tube, checker.horizon)
-        self._band = np.zeros(linearise.size_out(0)[::-1])
+        weights, linearise = stage_weights(tube), linearise_function(tube, checker.horizon)
+        self.stage_size = weights.shape[1]
+        self._term_weights = weights.reshape(len(weights), -1)
+        self._terms = np.zeros((checker.horizon, len(weights)))
+        self._stages = np.zeros((checker.horizon, *weights.shape[1:]))
         self._upper, self._lower = np.zeros(linearise.nnz_out(1)), np.zeros(linearise.nnz_out(2))
-        self.linearise = Kernel(
+        self._linearise = Kernel(
             linearise,
             [points, checker.sizer.expected, checker.estimate],
-            [self._band, self._upper, self._lower],
+            [self._terms, self._upper, self._lower],
+        )
+        self._prediction, self._multipliers = np.zeros_like(self._upper), np.zeros_like(self._upper)
+        self._binding_steps, self._error = np.zeros(1), np.zeros(1)
+        self._compare = Kernel(
+            error_function(tube, checker.horizon),
+            [points, checker.points, self._prediction, self._binding_steps],
+            [self._error],
         )
 
+    def linearise(self) -> None:
+        self._linearise.run()
+        self._terms.dot(self._term_weights, self._stages.reshape(len(self._terms), -1))
+
     def solve(
-        self, moves: int, target: Array, proximity: float, smooth: bool, last: Step | None
+        self, free: int, target: list[float], proximity: float, smooth: bool, last: Step | None
     ) -> Step | None:
-        """Solve with `moves` free moves, held near their values with the weight `proximity`."""
-        rows = self._responses(moves)
-        hessian = self._hessian(moves, proximity)
+        """Solve with `free` single moves; the weight `proximity` holds later moves in place."""
+        condenser = self._condense(free)
+        rows, hessian = condenser.responses, self._hessian(free, proximity)
         if smooth:
             hessian, gradient, constant = self._smooth_cost(hessian, rows, target)
         else:
-            error = (self._points[0, self._n :] - target) / self._half
-            gradient = np.zeros(len(hessian))
-            gradient[: self._m] = weighted = self._weights * error
-            constant = weighted.dot(error)
-        start: dict[str, Any] = {} if last is None else {"dual_start": last.multipliers}
+            gradient, constant = np.zeros(len(hessian)), 0.0
+            for k, half in enumerate(self._half):
+                error = (self._points.item(self._n + k) - target[k]) / half
+                gradient[k] = slope = self._weights.item(k) * error
+                constant += slope * error
+        start = None if last is None else last.multipliers
         try:
-            change, cost, flag, details = daqp.solve(
-                hessian, gradient, rows, self._upper, self._lower, **start
+            amounts, cost, flag, details = daqp.solve(
+                hessian, gradient, rows, self._upper, self._lower, dual_start=start
             )
-            if flag != 1 or not change.dot(change) < UNBOUNDED:
+            if flag != 1 or not math.hypot(*amounts.tolist()) < UNBOUNDED:
                 return None
+            rows.dot(amounts, self._prediction)
+            self._multipliers[...] = details["lam"]
             distance = math.sqrt(max(2 * cost + constant, 0.0))
-            return Step(change, rows.dot(change), details["lam"], distance)
+            return Step(self._to_moves[free].dot(amounts), details["lam"], distance)
         except Exception:
             # Safety must not depend on a solver, so no failure of one may end the step.
             logger.debug("DAQP raised", exc_info=True)
             return None
 
-    def _input_rows(self, count: int) -> NDArray[np.intp]:
-        return np.add.outer(self._stage * np.arange(count), np.arange(self._m)).ravel()
+    def forgive(self) -> bool:
+        """Widen the bounds to hold the present plan, if it breaks them only barely."""
+        if not -_FORGIVABLE < min(self._upper.min(), -self._lower.max()) < 0:
+            return False
+        np.maximum(self._upper, 0.0, out=self._upper)
+        np.minimum(self._lower, 0.0, out=self._lower)
+        return True
 
-    def _responses(self, moves: int) -> Array:
-        if moves not in self._unit_changes:
-            changes = np.zeros((len(self._band), moves * self._m), order="F")
-            changes[self._input_rows(moves) + self._n, np.arange(moves * self._m)] = 1.0
-            self._unit_changes[moves] = changes
-        responses = dtbtrs(self._band.T, self._unit_changes[moves], "L", "N", "U")[0]
-        # DAQP misreads any other memory layout.
-        return np.ascontiguousarray(responses[self._n :])
+    def prediction_error(self) -> float:
+        """How far the checker's states lie from the last solution's, up to the last that binds."""
+        binding = self._multipliers.nonzero()[0]
+        if not binding.size:
+            return 0.0
+        self._binding_steps[0] = (binding.item(-1) + self._n) // self.stage_size
+        self._compare.run()
+        return self._error.item()
 
-    def _hessian(self, moves: int, proximity: float) -> Array:
-        hessian = self._hessians.get((moves, proximity))
+    def _condense(self, free: int) -> Condenser:
+        condenser = self._condensers.get(free)
+        if condenser is None:
+            shapes = move_shapes(len(self._stages), free)
+            condenser = self._condensers[free] = Condenser(self._stages, self._ending, shapes)
+            self._to_moves[free] = np.kron(shapes, np.diag(self._half)).astype(float)
+        condenser.update()
+        return condenser
+
+    def _hessian(self, free: int, proximity: float) -> Array:
+        hessian = self._hessians.get((free, proximity))
         if hessian is None:
-            diagonal = proximity * np.tile(
-                np.minimum(self._weights, 100 * self._weights.min()), moves
-            )
-            diagonal[: self._m] = self._weights
-            hessian = np.diag(diagonal)
+            sizes = self._to_moves[free].sum(axis=0).reshape(-1, self._m) / self._half
+            diagonal = proximity * sizes * np.minimum(self._weights, 100 * self._weights.min())
+            diagonal[0] = self._weights
+            hessian = np.diag(diagonal.ravel())
             if hessian.size <= 4096:
-                self._hessians[moves, proximity] = hessian
+                self._hessians[free, proximity] = hessian
         return hessian
 
     def _smooth_cost(
-        self, hessian: Array, rows: Array, target: Array
+        self, hessian: Array, rows: Array, target: list[float]
     ) -> tuple[Array, Array, float]:
         count = self._smoothing
-        inputs = rows[self._input_rows(count)]
+        inputs = rows[np.add.outer(self.stage_size * np.arange(count), np.arange(self._m)).ravel()]
         errors = ((self._points[:count, self._n :] - target) / self._half).ravel()
         weights = np.outer(_SMOOTHING_DECAY ** np.arange(count), self._weights).ravel()
         later = inputs[self._m :]

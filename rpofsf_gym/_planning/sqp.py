@@ -1,4 +1,4 @@
-"""A few SQP steps, with as few free moves as the optimum needs."""
+"""A few SQP steps, each on the coarsest moves that the optimum allows."""
 
 import math
 import time
@@ -7,18 +7,22 @@ import numpy as np
 
 from .._kernel import Kernel
 from .._proof.checker import AcceptedPlan, rollout_function
-from .._validation import Array
 from .actions import Request
-from .condensing import UNBOUNDED, stage_size
+from .linearisation import UNBOUNDED
 from .proposals import Proposals
 from .qp import CondensedQp, Step
 
-_FEWEST_MOVES = 12
+# The numbers of single moves to try, before all are freed.
+_LEVELS = (8, 38, 128)
 # For each step, the weight that holds later moves in place, against 1 for the action. It stands
 # in for the curvature that the QP lacks, and its rise ends any cycling.
 _PROXIMITIES = (1e-5, 1e-4, 1e-4, 1e-3, 1e-2, 1e-2, 1e-1, 1e-1, 1.0, 1.0, 1.0, 1.0)
-# In half-widths: a gain too small to free more moves for, and an error too small to step again.
-_NEGLIGIBLE, _ACCURATE = 4e-3, 2e-3
+# In half-widths: a correction too small to free more moves for, and an error too small to step
+# again.
+_NEGLIGIBLE, _ACCURATE = 4e-3, 1e-3
+# Late multipliers, per unit of correction, that are worth a second level and a further one. The
+# larger the problem already is, the less of their promise comes true.
+_PROMISES = (0.04, 1.2)
 
 
 class Budget:
@@ -27,10 +31,12 @@ class Budget:
     def __init__(self, solves: int | None, seconds: float | None) -> None:
         self._solves = math.inf if solves is None else solves
         self._deadline = math.inf if seconds is None else time.perf_counter() + seconds
+        self.is_spent = False
 
     def spend(self) -> bool:
         self._solves -= 1
-        return self._solves >= 0 and time.perf_counter() < self._deadline
+        self.is_spent = self._solves < 0 or time.perf_counter() >= self._deadline
+        return not self.is_spent
 
 
 class Sqp:
@@ -38,75 +44,81 @@ class Sqp:
 
     def __init__(self, proposals: Proposals, smoothing: int) -> None:
         self._proposals, checker = proposals, proposals.checker
-        tube, horizon, model = checker.tube, checker.horizon, checker.tube.model
-        self._n, self._stage = model.n, stage_size(tube)
-        self._half, self._input_half = model.limits.half_width, model.limits.half_width[model.n :]
+        tube, horizon = checker.tube, checker.horizon
         smoothing = min(smoothing, horizon)
-        fewest = max(_FEWEST_MOVES, smoothing)
-        self._levels = [fewest] if 1.5 * fewest < horizon else []
-        self._levels += [moves for moves in (44, 128) if 2 * fewest <= moves <= 0.7 * horizon]
-        self._levels.append(horizon)
+        levels = sorted({max(free, smoothing) for free in _LEVELS})
+        self._levels = [*(free for free in levels if 1.5 * free < horizon), horizon]
+        self._level, self._is_accurate = 0, False
 
-        self.moves, self._points = np.zeros_like(checker.moves), np.zeros_like(checker.points)
+        self.moves, points = np.zeros_like(checker.moves), np.zeros_like(checker.points)
         # Without saturation the rollout is smooth, and stable on an unstable plant.
         no_margins = np.full_like(checker.sizer.expected, -UNBOUNDED)
         self._roll_out = Kernel(
             rollout_function(tube, horizon),
-            [checker.estimate, np.zeros(model.n), self.moves, no_margins],
-            [self._points],
+            [checker.estimate, np.zeros(tube.model.n), self.moves, no_margins],
+            [points],
         )
-        self._qp = CondensedQp(checker, self._points, smoothing)
+        self._qp = CondensedQp(checker, points, smoothing)
 
     def solve(
         self, request: Request, budget: Budget | None, smooth: bool = False
     ) -> tuple[AcceptedPlan, bool] | None:
         """An accepted plan, and whether it starts with the request."""
-        target = np.array(self._proposals.actions.tamed(request.target))
-        wanted, level, step, unchecked = None if smooth else request, 0, None, False
-        accepted = None
-        self._roll_out.run()
+        proposals, moves = self._proposals, self.moves.ravel()
+        target, wanted = proposals.actions.tamed(request.target), None if smooth else request
+        self._level, last, accepted, unchecked = 0, None, None, False
         for proximity in _PROXIMITIES:
-            self._qp.linearise.run()
-            while budget is None or budget.spend():
-                moves = self._levels[level]
-                step = self._qp.solve(moves, target, proximity, smooth, step)
-                if moves == len(self.moves) or (step and not self._needs_more(step, moves)):
+            self._roll_out.run()
+            self._qp.linearise()
+            step = self._find_step(target, proximity, smooth, last, budget)
+            if step is None:
+                if last is None or accepted is not None or (budget and budget.is_spent):
                     break
-                level += 1
+                # The last step left the range of its linearisation, so half of it is taken back.
+                last.change[:] /= 2
+                moves -= last.change
+                continue
+            moves += step.change
+            last, found = step, proposals.submit(self.moves, wanted, self._is_worth_proving)
+            unchecked = found is None and not self._is_accurate
+            # A tiny correction may be the proximity term's doing. One more step removes it.
+            if found is not None and accepted is None and self._just_misses(found, wanted):
+                accepted = found
+            elif found is not None or (accepted is not None and self._is_accurate):
+                return found or accepted
+        return (proposals.submit(self.moves, wanted) if unchecked else None) or accepted
+
+    def _find_step(
+        self,
+        target: list[float],
+        proximity: float,
+        smooth: bool,
+        last: Step | None,
+        budget: Budget | None,
+    ) -> Step | None:
+        found = None
+        while budget is None or budget.spend():
+            free = self._levels[self._level]
+            step = self._qp.solve(free, target, proximity, smooth, found or last)
+            found = step or found
+            if free == len(self.moves):
+                if found is not None or not self._qp.forgive():
+                    break
+            elif step is None or self._needs_more(step, free):
+                self._level += 1
             else:
                 break
-            if step is None:
-                break
-            self.moves[:moves] += step.change.reshape(moves, -1) * self._input_half
-            before = self._points[1:-1, : self._n].copy()
-            self._roll_out.run()
-            unchecked = not self._was_accurate(step, before)
-            if not unchecked:
-                found = self._proposals.submit(self.moves, wanted)
-                # A tiny correction may be the proximity term's doing. One more step removes it.
-                if found is not None and accepted is None and self._just_misses(found, wanted):
-                    accepted = found
-                elif found is not None or accepted is not None:
-                    return found or accepted
-        return (self._proposals.submit(self.moves, wanted) if unchecked else None) or accepted
+        return found
+
+    def _needs_more(self, step: Step, free: int) -> bool:
+        """Multipliers past the single moves mean that freeing more would lower the cost."""
+        late = step.multipliers[free * self._qp.stage_size :]
+        promise = _PROMISES[self._level > 0] * step.distance
+        return step.distance > _NEGLIGIBLE and late.dot(late) > promise**2
+
+    def _is_worth_proving(self) -> bool:
+        self._is_accurate = self._qp.prediction_error() < _ACCURATE
+        return self._is_accurate and self._proposals.screens.is_worth_proving()
 
     def _just_misses(self, found: tuple[AcceptedPlan, bool], request: Request | None) -> bool:
         return not found[1] and self._proposals.is_near(self.moves[0].tolist(), request)
-
-    def _needs_more(self, step: Step, moves: int) -> bool:
-        """Multipliers past the free moves mean that freeing more would lower the cost."""
-        late = step.multipliers[moves * self._stage :]
-        # The larger the problem already is, the less of that promise comes true.
-        promise = _NEGLIGIBLE * step.distance * (1 if moves == self._levels[0] else 100)
-        return step.distance > _NEGLIGIBLE and late.dot(late) > promise**2
-
-    def _was_accurate(self, step: Step, before: Array) -> bool:
-        """Whether the states moved as predicted, up to the last constraint that binds."""
-        binding = step.multipliers.nonzero()[0]
-        count = min((binding[-1] + self._n) // self._stage, len(before)) if binding.size else 0
-        if count == 0:
-            return True
-        start = self._stage - self._n
-        predicted = step.prediction[start : start + count * self._stage].reshape(count, -1)
-        moved = (self._points[1 : count + 1, : self._n] - before[:count]) / self._half[: self._n]
-        return bool(abs(moved - predicted[:, : self._n]).max() < _ACCURATE)

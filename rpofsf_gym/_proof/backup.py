@@ -16,7 +16,7 @@ class Backup:
     """
 
     def __init__(self, tube: Tube, plan: AcceptedPlan) -> None:
-        self._tube, self._points = tube, plan.points
+        self._tube, self._points, self._handover = tube, plan.points, plan.handover
         self._margins = plan.margins[:-1].reshape(len(plan.points), -1)
         self._point = plan.points[0]
         self.estimate = plan.estimate[: tube.model.n]
@@ -31,7 +31,7 @@ class Backup:
         return np.asarray(self._point[n:] + self._tube.feedback_gain @ (estimate - self._point[:n]))
 
     def advance(self, transition: Transition) -> None:
-        start = len(self._points) if self.has_ended else self.step
+        start = len(self._points) if self.step >= self._handover else self.step
         self.estimate = self._tube.advance(
             self.estimate, transition, self._points[start:], self._margins[start:]
         )

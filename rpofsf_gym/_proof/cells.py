@@ -75,11 +75,13 @@ class NearbyMaximum:
         neighbours = np.ceil(radius / self._width).astype(int)
         for axis in np.flatnonzero(self._counts > 1):
             table = maximum_filter1d(table, 2 * neighbours[axis] + 1, axis, mode="nearest")
+        self._last = self._counts - 1.0
+        self._strides = len(cells.low) // np.cumprod(self._counts)
         self.size = cells.low.shape[1]
         self._table = table.reshape(len(cells.low), -1)
         covers_all = neighbours >= self._counts - 1
         self.radius: Array = np.where(covers_all, np.inf, (neighbours - 1e-6) * self._width)
 
     def __call__(self, points: Array) -> Array:
-        places = np.clip(np.nan_to_num((points - self._low) / self._width), 0, self._counts - 1)
-        return self._table[np.ravel_multi_index(tuple(places.astype(int).T), tuple(self._counts))]
+        places = np.fmin(np.fmax((points - self._low) / self._width, 0.0), self._last)
+        return self._table.take(places.astype(int).dot(self._strides), 0)

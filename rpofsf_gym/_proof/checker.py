@@ -1,5 +1,7 @@
 """The online check. Only `Checker.check` makes an `AcceptedPlan`, and only one certifies."""
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
@@ -11,10 +13,10 @@ from .tube import KNOWN_SAFE, Tube, margin_size, split_margins
 class AcceptedPlan:
     """A plan that passed the check. It is kept as bytes, which are quick to take and immutable."""
 
-    __slots__ = ("_estimate", "_margins", "_moves", "_points", "_steps")
+    __slots__ = ("_estimate", "_margins", "_moves", "_points", "_steps", "handover")
 
     def __init__(self, checker: "Checker") -> None:
-        self._steps = checker.horizon
+        self._steps, self.handover = checker.horizon, checker.sizer.handover or checker.horizon
         self._moves, self._points = checker.moves.tobytes(), checker.points.tobytes()
         self._margins, self._estimate = checker.sizer.proved.tobytes(), checker.estimate.tobytes()
 
@@ -65,11 +67,16 @@ class Checker:
             [self._verdict],
         )
 
-    def check(self) -> AcceptedPlan | None:
+    def check(self, screen: Callable[[], bool] | None = None) -> AcceptedPlan | None:
+        """Judge the proposal. `screen` may read `points`, and reject them to spare the proof."""
         self._roll_out.run()
+        if screen is not None and not screen():
+            return None
         self.sizer.prove()
         self._compare.run()
-        return AcceptedPlan(self) if self._verdict.item() == 1.0 else None
+        accepted = self._verdict.item() == 1.0
+        self.sizer.learn(accepted)
+        return AcceptedPlan(self) if accepted else None
 
 
 @built_once

@@ -153,11 +153,13 @@ def _outward(interval: Interval) -> Interval:
 
 
 @functools.cache
-def _template(rule: str, arity: int) -> ca.Function:
+def _template(rule: str, arity: int, rounded: bool) -> ca.Function:
     ends = [ca.SX.sym("end") for _ in range(2 * arity)]
     intervals = zip(ends[::2], ends[1::2], strict=True)
-    result = _EXACT[rule](*intervals) if rule in _EXACT else _outward(_ROUNDED[rule](*intervals))
-    return dense_function("rule", ends, result)
+    if rule in _EXACT:
+        return dense_function("rule", ends, _EXACT[rule](*intervals))
+    result = _ROUNDED[rule](*intervals)
+    return dense_function("rule", ends, _outward(result) if rounded else result)
 
 
 def _rule_for(graph: Graph, index: int) -> tuple[str, tuple[int, ...]]:
@@ -186,11 +188,12 @@ def _rule_for(graph: Graph, index: int) -> tuple[str, tuple[int, ...]]:
     return name, arguments
 
 
-def interval_extension(function: ca.Function) -> ca.Function:
+def interval_extension(function: ca.Function, *, rigorous: bool = True) -> ca.Function:
     """Return `(low, high) -> [lowest; highest]`, which bounds `function` on a box.
 
     The box covers all inputs, stacked. If any operation may be undefined or unbounded on it,
-    every bound is infinite.
+    every bound is infinite. Unless `rigorous`, it heeds neither that nor rounding, which makes
+    it several times cheaper and fit only to guide a search.
 
     Raises:
         CertificateError: The function uses an operation that has no rule.
@@ -207,11 +210,11 @@ def interval_extension(function: ca.Function) -> ca.Function:
         else:
             rule, arguments = _rule_for(graph, index)
             ends = [end for argument in arguments for end in values[argument]]
-            result = _template(rule, len(arguments)).call(ends)
+            result = _template(rule, len(arguments), rigorous).call(ends)
             values.append((result[0], result[1]))
             computed += result
     # fmin and fmax discard NaN, so watch every intermediate value and not only the last.
-    defined = ca.fabs(ca.sum1(ca.vertcat(*computed))) < math.inf
+    defined = ca.fabs(ca.sum1(ca.vertcat(*computed))) < math.inf if rigorous else 1
     bounds = [
         ca.if_else(defined, ca.vertcat(*(values[index][end] for index in graph.outputs)), beyond)
         for end, beyond in enumerate((-math.inf, math.inf))

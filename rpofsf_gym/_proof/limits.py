@@ -14,7 +14,8 @@ class Limits(Shared):
     """`low <= rows @ z <= high`, box rows first, and `curved(z, reach) <= 0`.
 
     A tube gives one margin per linear row. `curved` bounds each nonlinear constraint from above
-    on the box `z +- reach`, so it needs neither convexity nor smoothness.
+    on the box `z +- reach`, so it needs neither convexity nor smoothness. `curved_unrounded` is
+    a cheaper version for planners, and proves nothing.
     """
 
     def __init__(self, system: System) -> None:
@@ -22,7 +23,7 @@ class Limits(Shared):
         low, high = map(np.concatenate, zip(system.state_bounds, system.input_bounds, strict=True))
         self.box: Box = (low, high)
         self.half_width: Array = (high - low) / 2
-        point, reach = ca.SX.sym("point", n + m), ca.SX.sym("reach", n + m)
+        point = ca.SX.sym("point", n + m)
         values = ca.SX(0, 1)
         if system.constraints is not None:
             values = Graph(system.constraints).expression(point)
@@ -43,11 +44,8 @@ class Limits(Shared):
 
         self.curved_names = [f"constraints[{k}]" for k in bent]
         curved = ca.vertcat(ca.SX(0, 1), *(values[k] for k in bent))
-        highest = ca.SX(0, 1)
-        for k in bent:
-            enclosure = interval_extension(dense_function("constraints", [point], [values[k]]))
-            highest = ca.vertcat(highest, enclosure(point - reach, point + reach)[1])
-        self.curved = dense_function("curved", [point, reach], [highest])
+        self.curved = _highest(curved, point, rigorous=True)
+        self.curved_unrounded = _highest(curved, point, rigorous=False)
         self.curved_exact = dense_function("curved", [point], [curved])
         # The rows beyond the box, linear then curved, that the input cannot move.
         extra = [values[k] for k in flat + bent]
@@ -69,6 +67,15 @@ class Limits(Shared):
         value = ca.DM(self.rows) @ point
         linear = ca.fmax(value - self.high, self.low - value)
         return dense_function("excess", [point], [ca.vertcat(linear, self.curved_exact(point))])
+
+
+def _highest(values: ca.SX, point: ca.SX, rigorous: bool) -> ca.Function:
+    reach, highest = ca.SX.sym("reach", point.numel()), ca.SX(0, 1)
+    for k in range(values.numel()):
+        function = dense_function("constraints", [point], [values[k]])
+        enclosure = interval_extension(function, rigorous=rigorous)
+        highest = ca.vertcat(highest, enclosure(point - reach, point + reach)[1])
+    return dense_function("curved", [point, reach], [highest])
 
 
 def _is_affine(value: ca.SX, point: ca.SX) -> bool:

@@ -2,10 +2,12 @@
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from .._kernel import Evaluator, built_once, dense_function, sparse
 from .._validation import Array
 from .joint import AllTimeBound, Frame, JointErrors, joint_constants, observe
+from .lasting import LastingBound
 from .local_sizer import LocalSizer
 from .model import SLACK, Model
 from .terminal import TerminalSet
@@ -16,7 +18,9 @@ END_EFFORT = 0.25
 
 
 class LocalTube(Tube):
-    """Past the plan's end, one enclosure over the terminal region takes over."""
+    """From the handover on, one enclosure over the terminal region takes over."""
+
+    is_costly = True
 
     def __init__(
         self, model: Model, terminal: TerminalSet, feedback_gain: Array, observer_gain: Array
@@ -69,8 +73,12 @@ class LocalTube(Tube):
         )
 
     @built_once
-    def step_function(self) -> ca.Function:
-        """`(two points, curvature, bound on the watched rows) -> (transition, new generators)`."""
+    def step_function(self) -> tuple[ca.Function, Array, NDArray[np.intp]]:
+        """One step's matrix: the transition of a generator, stacked on the new generators.
+
+        Returns `(two points and a curvature, bound on the watched rows) -> ` its entries that
+        vary, the matrix with its other entries, and the flat places of the former.
+        """
         model, n, size = self.model, self.model.n, self.model.n + self.model.m
         watch = sparse(self.errors.watch)
         points, bound = ca.SX.sym("points", size, 2), ca.SX.sym("bound", watch.shape[0])
@@ -78,10 +86,10 @@ class LocalTube(Tube):
         slope, output_slope, _, remainders = self._linearisation()(
             points, SLACK * bound[:size] + model.cast_margins[:size], SLACK * bound[-n:], curvature
         )
-        a, feedback = slope[:, :n], slope[:, n:] @ ca.DM(self.feedback_gain)
         kept = ca.SX.eye(n) - ca.DM(self.observer_gain) @ output_slope
-        transition = ca.blockcat([[a + feedback, -feedback], [ca.SX(n, n), kept @ a]])
-        transition = watch @ transition @ sparse(np.eye(watch.shape[0])[self.error_rows])
+        # The watched rows begin with the deviation of `(x, u)`, on which the slope acts.
+        transition = ca.SX(2 * n, watch.shape[0])
+        transition[:n, :size], transition[n:, -n:] = slope, kept @ slope[:, :n]
 
         into_d, into_e = ca.vertcat(ca.SX.eye(n), ca.SX(n, n)), ca.vertcat(ca.SX(n, n), kept)
         from_sensor = ca.vertcat(ca.SX(n, model.p), -ca.DM(self.observer_gain))
@@ -92,30 +100,21 @@ class LocalTube(Tube):
             (into_d + into_e) @ sparse(model.process_noise),
             from_sensor @ sparse(model.measurement_noise[:, ~aligned]),
         )
-        return dense_function(
-            "step", [points, curvature, bound], ca.cse([transition, watch @ generators])
-        )
+        entries = ca.densify(ca.vec(watch @ ca.horzcat(transition, generators)))
+        listed = entries.nonzeros()
+        varying = np.flatnonzero([not entry.is_constant() for entry in listed])
+        constants = np.array([float(entry) if entry.is_constant() else 0.0 for entry in listed])
+        around = ca.vertcat(ca.vec(points), curvature)
+        function = dense_function("step", [around, bound], [ca.cse(entries[varying.tolist()])])
+        return function, constants.reshape(-1, watch.shape[0]), varying
+
+    def lasting_margins(self, generators: Array) -> Array:
+        """Margins for all time from this zonotope of `(d, e)`, while in the terminal region."""
+        return self._lasting_bound()(generators)[: -self.model.n] + self.model.cast_margins
 
     @built_once
-    def ending(self) -> tuple[Array, Array, Array, Array]:
-        """What carries a plan's last zonotope on: exactly for some steps, and as a box after.
-
-        Returns the responses and the noise of those steps, their transition, and the peak of all
-        responses.
-        """
-        bound, n = self.bound, self.model.n
-        peak = abs(bound.responses).max(axis=0) + bound.tail
-        # Any number of steps is sound. Take enough that the box adds little to a steady tube.
-        history = np.hstack(list(bound.responses[:, self.error_rows] @ self.errors.noise))
-        for steps in range(4, len(bound.responses), 4):
-            later = peak @ abs(bound.responses[steps, self.error_rows] @ history).sum(axis=1)
-            if (later <= 0.15 * bound.steady)[:-n].all() or steps >= 64:
-                break
-        else:
-            steps = len(bound.responses) - 1
-        noise = np.cumsum(bound.noise_steps, axis=0) - bound.noise_steps
-        responses = bound.responses[:steps].copy()
-        return responses, noise[:steps], bound.responses[steps, self.error_rows].T.copy(), peak
+    def _lasting_bound(self) -> LastingBound:
+        return LastingBound(self.bound, self.bound.steady[self.error_rows])
 
     def sizer(self, horizon: int, estimate: Array, offset: Array, plan: Array) -> Sizer:
         return LocalSizer(self, horizon, estimate, plan)

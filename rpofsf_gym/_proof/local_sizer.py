@@ -4,34 +4,33 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._kernel import Kernel, built_once
+from .._kernel import built_once
 from .._validation import Array
-from .checker import compare_function
 from .local_margins import PlanMargins
 from .tube import Sizer, blank_estimate
 
 if TYPE_CHECKING:
     from .local import LocalTube
 
+_PROBES, _PROBED_STEPS = 16, 6
+# In half-widths. Room on a later input costs the action far less than room on a state.
+_MOST_ALLOWED, _MOST_ALLOWED_ON_INPUTS = 1e-3, 1e-2
+
 
 class LocalSizer(Sizer):
     """Expects a little more than the last accepted plan needed, adjusted for the new estimate."""
 
     def __init__(self, tube: "LocalTube", horizon: int, estimate: Array, plan: Array) -> None:
-        self._estimate, self._n = estimate, tube.model.n
+        self._estimate, self._n, self._rows = estimate, tube.model.n, len(tube.model.limits.rows)
         self._margins = PlanMargins(tube, horizon, estimate, plan)
         self.proved = self._margins.proved
-        self.expected, self._least = np.zeros_like(self.proved), np.zeros_like(self.proved)
+        self.expected, self.least = np.zeros_like(self.proved), np.zeros_like(self.proved)
         self._at_rest, self._per_radius = _resting_margins(tube, horizon)
         self._usual = self._likely = self._at_rest
         self._from_start = np.zeros_like(self.proved)
         growth = np.minimum(0.005 * np.arange(horizon + 1), 0.04)
-        self._inflation = np.append(np.repeat(1 + growth, len(tube.model.limits.rows)), 0.9)
-        self._verdict = np.zeros(1)
-        self._screen, self._confirm = (
-            Kernel(compare_function(tube, horizon), [plan, margins, estimate], [self._verdict])
-            for margins in (self._least, self.proved)
-        )
+        self._inflation = np.append(np.repeat(1 + growth, self._rows), 0.9)
+        self._allowance = _allowance(tube, horizon)
 
     def reset(self) -> None:
         self._usual = self._at_rest
@@ -40,28 +39,30 @@ class LocalSizer(Sizer):
         self._from_start = self._per_radius.dot(self._estimate[self._n : 2 * self._n])
         self._likely = self._usual + self._from_start
         self.forget_rejections()
-        self._least[:] = 0.95 * self._likely
-        self._least[-1] = 1.0
+        self.least[:] = 0.95 * self._likely
+        self.least[-1] = 1.25 * self._likely[-1]
         # Unless a plan passes in this step, the next one starts afresh.
         self._usual = self._at_rest
 
     def forget_rejections(self) -> None:
-        self.expected[:] = self._likely * self._inflation
+        self.expected[:] = self._likely * self._inflation + self._allowance
 
     def prove(self) -> None:
-        # A proof is costly, so a plan that cannot pass is turned away first.
-        self._screen.run()
-        if self._verdict.item() != 1.0:
-            self.proved.fill(np.nan)
-            return
         self._margins.prove()
-        self._confirm.run()
-        if self._verdict.item() == 1.0:
+        self.handover = self._margins.handover
+
+    def learn(self, accepted: bool) -> None:
+        # Past the handover the margins are coarser than those of a plan that needs them tight.
+        tight = (self._margins.handover + 1) * self._rows
+        if accepted:
             self._usual = np.maximum(self.proved - self._from_start, 0.0)
+            if tight < len(self.proved) - 1:
+                self._usual[tight:] = self._at_rest[tight:]
         elif self.proved[-1] > 0:
-            wanted = self.proved * self._inflation
-            self.expected[:-1] = np.maximum(self.expected[:-1], wanted[:-1])
-            self.expected[-1] = min(self.expected[-1], wanted[-1])
+            wanted = self.proved * self._inflation + self._allowance
+            np.maximum(self.expected[:tight], wanted[:tight], out=self.expected[:tight])
+            if tight == len(self.proved) - 1:
+                self.expected[-1] = min(self.expected[-1], wanted[-1])
         else:
             # The tube was too wide at the end, so later plans should calm down sooner.
             self.expected[-1] *= 0.5
@@ -73,7 +74,26 @@ def _resting_margins(tube: "LocalTube", horizon: int) -> tuple[Array, Array]:
     n = tube.model.n
     plan = np.tile(tube.terminal.design.equilibrium, (horizon + 1, 1))
     margins = PlanMargins(tube, horizon, blank_estimate(n), plan)
-    margins.prove()
+    margins.prove(hand_over_early=False)
     responses = tube.errors.responses(least=horizon + 1)[0][: horizon + 1, :-n]
     per_radius = abs(responses[:, :, :n] + responses[:, :, n:]).reshape(-1, n)
     return margins.proved, np.vstack([per_radius, np.zeros(n)])
+
+
+@built_once
+def _allowance(tube: "LocalTube", horizon: int) -> Array:
+    """Room for how much the margins differ between plans, judged by a few random ones."""
+    model, steps, rng = tube.model, min(horizon, _PROBED_STEPS), np.random.default_rng(0)
+    plan = np.zeros((steps + 1, model.n + model.m))
+    usual = blank_estimate(model.n)
+    usual[model.n : 2 * model.n] = tube.bound.steady[-model.n :]
+    margins, samples = PlanMargins(tube, steps, usual, plan), []
+    for _ in range(_PROBES):
+        plan[:] = rng.uniform(*model.limits.box)
+        margins.prove(hand_over_early=False)
+        samples.append(margins.proved[:-1].reshape(steps + 1, -1).copy())
+    most = np.full(len(model.limits.rows), _MOST_ALLOWED)
+    most[model.n : plan.shape[1]] = _MOST_ALLOWED_ON_INPUTS
+    with np.errstate(all="ignore"):
+        spread = np.fmin(3 * np.std(samples, axis=0), most * model.limits.scale)
+    return np.append(spread[np.minimum(np.arange(horizon + 1), steps)], 0.0)

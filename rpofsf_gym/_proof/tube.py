@@ -48,17 +48,25 @@ class Sizer(abc.ABC):
 
     Attributes:
         expected: What a planner should leave room for; filled by `expect`. Not trusted.
+        least: Margins without room for which a plan is not worth proving. Likewise.
         proved: The margins of the plan in the buffer; filled by `prove`.
+        handover: The step from which `proved` assumes the observer of the plan's end, if that
+            is before the end. Likewise.
     """
 
     expected: Array
+    least: Array
     proved: Array
+    handover: int | None = None
 
     def reset(self) -> None:  # noqa: B027
         """Forget what earlier steps taught `expected`."""
 
     def forget_rejections(self) -> None:  # noqa: B027
         """Forget what this step's rejected plans taught `expected`."""
+
+    def learn(self, accepted: bool) -> None:  # noqa: B027
+        """Take the checker's verdict on the plan that was just proved."""
 
     @abc.abstractmethod
     def expect(self) -> None: ...
@@ -72,6 +80,7 @@ class FixedSizer(Sizer):
 
     def __init__(self, margins: ca.Function, estimate: Array, offset: Array) -> None:
         self.expected, self.proved = np.zeros(margins.nnz_out()), np.zeros(margins.nnz_out())
+        self.least = self.expected
         self._expect = Kernel(margins, [estimate, np.zeros_like(offset)], [self.expected])
         self._prove = Kernel(margins, [estimate, offset], [self.proved])
 
@@ -93,12 +102,14 @@ class Tube(Shared, abc.ABC):
         constants: The proved rates and gains, by name.
         start_metric: If a plan may start at an offset from the estimate, the metric of the offset.
         observer: The paper's observer, if the tube is built on one.
+        is_costly: Whether proving margins costs far more than rolling a plan out.
     """
 
     steady_margins: Array
     constants: dict[str, float]
     start_metric: Array | None = None
     observer: Observer | None = None
+    is_costly = False
 
     def __init__(
         self, model: Model, terminal: TerminalSet, feedback_gain: Array, observer_gain: Array
@@ -115,7 +126,8 @@ class Tube(Shared, abc.ABC):
     ) -> Array:
         """One step of the observer that the margins assume.
 
-        `points` and `margins` hold the plan's rows from this step on; they are empty past its end.
+        `points` and `margins` hold the plan's rows from this step on; they are empty from its end,
+        or from the handover.
         """
 
     def offset_growth(self, horizon: int) -> Array:
