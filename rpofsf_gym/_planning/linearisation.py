@@ -15,7 +15,7 @@ from .surrogate import planning_slope, varying_entries
 UNBOUNDED = 1e30
 # How much tighter than the checker the QP aims, in half-widths. Near a limit that the input moves
 # only weakly, even 5e-5 costs a percent of the input's range.
-_HAIR = 1.5e-5
+HAIR = 1.5e-5
 
 
 @built_once
@@ -61,13 +61,13 @@ def linearise_function(tube: Tube, horizon: int) -> ca.Function:
     terms, slack = stage.map(horizon)(planned, stages[:, :-1])
     if slack.numel():
         waived = UNBOUNDED * np.outer(limits.state_only, np.arange(horizon) == 0)
-        slack += estimate[KNOWN_SAFE] * sparse(waived) - _HAIR
+        slack += estimate[KNOWN_SAFE] * sparse(waived) - HAIR
 
     def in_order(box: ca.MX, further: ca.MX, free: float) -> ca.MX:
         following = ca.horzcat(box[:n, 1:], np.full((n, 1), free))
         return ca.vec(ca.vertcat(box[n:, :], further, following))
 
-    hair = _HAIR * (np.arange(horizon) > 0)
+    hair = HAIR * (np.arange(horizon) > 0)
     tightening, per_width = np.outer(half, hair), np.outer(1 / half, np.ones(horizon))
     upper = (ca.DM(limits.box[1][:, None] - tightening) - reach - planned) * per_width
     lower = (ca.DM(limits.box[0][:, None] + tightening) + reach - planned) * per_width

@@ -1,12 +1,16 @@
 """The tiers of the search for a plan, cheapest first."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .._proof.checker import AcceptedPlan, Checker
 from .._proof.tube import Tube
 from .._validation import Array
 from .actions import ActionSet, Request
 from .nlp import SafetyNlp
+from .projection import Projection
 from .proposals import Proposals
 from .sqp import Budget, Sqp
 
@@ -19,6 +23,8 @@ class Planner:
     ) -> None:
         self.checker = Checker(tube, horizon, estimate)
         self._proposals = Proposals(self.checker, actions)
+        # Only the SQP wins back the room that guessed margins leave unused.
+        self._projection = None if tube.is_costly else Projection(self.checker)
         self._sqp = Sqp(self._proposals, smoothing)
         self._nlp = SafetyNlp(self._proposals)
         self._smooths = smoothing > 1
@@ -37,20 +43,25 @@ class Planner:
 
         A budget rules out the NLP, whose work cannot be bounded.
         """
-        checker, sqp = self.checker, self._sqp
+        checker, proposals, sqp = self.checker, self._proposals, self._sqp
         checker.sizer.expect()
         # If the request itself has a safe continuation, nothing can cost less.
         checker.moves.fill(0.0)
-        plan = self._proposals.try_request(request)
+        plan = proposals.try_action(request.nearest)
         if plan is not None:
             return plan, "rollout"
+        projected = self._project(request, budget)
+        if projected is not None and (plan := proposals.try_action(projected)) is not None:
+            return self._smoothed(plan, request, budget), "sqp"
         rest = checker.points[:0] if last is None else last.points[age:]
-        self._proposals.write_moves(rest, sqp.moves)
+        proposals.write_moves(rest, sqp.moves)
         if len(rest) > 2:
             checker.moves[...] = sqp.moves
-            plan = self._proposals.try_request(request)
-            if plan is not None:
+            plan = proposals.try_action(request.nearest if projected is None else projected)
+            if plan is not None and projected is None:
                 return plan, "rollout"
+            if plan is not None:
+                return self._smoothed(plan, request, budget), "sqp"
 
         checker.sizer.forget_rejections()
         found, tier = sqp.solve(request, budget), "sqp"
@@ -58,10 +69,21 @@ class Planner:
             found, tier = self._nlp.solve(request, self._guess(rest), checker.horizon), "nlp"
         if found is None:
             return None
-        if self._smooths and not found[1]:
-            self._proposals.write_moves(found[0].points, sqp.moves)
-            found = sqp.solve(request, budget, smooth=True) or found
-        return found[0], tier
+        return found[0] if found[1] else self._smoothed(found[0], request, budget), tier
+
+    def _project(self, request: Request, budget: Budget | None) -> NDArray[Any] | None:
+        """A projection is no QP, and is free; but a budget that allows no solve rules it out."""
+        if self._projection is None or (budget is not None and not budget.has_room()):
+            return None
+        action = self._projection(request)
+        return None if action is None else action.astype(self._proposals.actions.dtype)
+
+    def _smoothed(self, plan: AcceptedPlan, request: Request, budget: Budget | None) -> AcceptedPlan:
+        if not self._smooths:
+            return plan
+        self._proposals.write_moves(plan.points, self._sqp.moves)
+        found = self._sqp.solve(request, budget, smooth=True)
+        return plan if found is None else found[0]
 
     def plan_shorter(
         self, request: Request, last: AcceptedPlan, age: int, steps: int

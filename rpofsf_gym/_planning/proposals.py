@@ -1,8 +1,10 @@
 """Handing a solver's answer to the checker."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._proof.checker import AcceptedPlan, Checker
 from .._validation import Array
@@ -39,9 +41,9 @@ class Proposals:
             request is not None and self.actions.distance(action, request.nearest.tolist()) < _SNAP
         )
 
-    def try_request(self, request: Request) -> AcceptedPlan | None:
-        """Check the request, followed by the later moves that the checker holds."""
-        self.checker.moves[0] = request.nearest
+    def try_action(self, action: NDArray[Any]) -> AcceptedPlan | None:
+        """Check an action that the plant can receive, followed by the later moves that the checker holds."""
+        self.checker.moves[0] = action
         if not self.screens.starts_well():
             return None
         return self.checker.check(self.screens.is_worth_proving)

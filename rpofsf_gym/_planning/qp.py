@@ -14,8 +14,6 @@ from .condensing import Condenser, move_shapes
 from .linearisation import UNBOUNDED, error_function, linearise_function, stage_weights
 
 _SMOOTHING_DECAY = 0.85
-# A plan that breaks its guessed margins by less, in half-widths, may well fit the proved ones.
-_FORGIVABLE = 2e-3
 
 
 class Step(NamedTuple):
@@ -37,6 +35,7 @@ class CondensedQp:
 
     def __init__(self, checker: Checker, points: Array, smoothing: int) -> None:
         tube, model, self._points = checker.tube, checker.tube.model, points
+        self._checked = checker.points
         self._n, self._m, self._smoothing = model.n, model.m, smoothing
         half = model.limits.half_width[model.n :]
         self._half, self._weights = half.tolist(), np.maximum((half / half.max()) ** 2, 1e-6)
@@ -98,14 +97,6 @@ class CondensedQp:
             logger.debug("DAQP raised", exc_info=True)
             return None
 
-    def forgive(self) -> bool:
-        """Widen the bounds to hold the present plan, if it breaks them only barely."""
-        if not -_FORGIVABLE < min(self._upper.min(), -self._lower.max()) < 0:
-            return False
-        np.maximum(self._upper, 0.0, out=self._upper)
-        np.minimum(self._lower, 0.0, out=self._lower)
-        return True
-
     def prediction_error(self) -> float:
         """How far the checker's states lie from the last solution's, up to the last that binds."""
         binding = self._multipliers.nonzero()[0]
@@ -114,6 +105,13 @@ class CondensedQp:
         self._binding_steps[0] = (binding.item(-1) + self._n) // self.stage_size
         self._compare.run()
         return self._error.item()
+
+    def unused_gain(self) -> float:
+        """What the cost would fall by, if the checker's plan used up its room where that binds."""
+        self._points[...] = self._checked
+        self._linearise.run()
+        multipliers = self._multipliers
+        return float(multipliers.dot(np.where(multipliers > 0, self._upper, self._lower)))
 
     def _condense(self, free: int) -> Condenser:
         condenser = self._condensers.get(free)
@@ -129,7 +127,7 @@ class CondensedQp:
         if hessian is None:
             sizes = self._to_moves[free].sum(axis=0).reshape(-1, self._m) / self._half
             diagonal = proximity * sizes * np.minimum(self._weights, 100 * self._weights.min())
-            diagonal[0] = self._weights
+            diagonal[0] = max(proximity, 1.0) * self._weights
             hessian = np.diag(diagonal.ravel())
             if hessian.size <= 4096:
                 self._hessians[free, proximity] = hessian

@@ -16,13 +16,15 @@ from .qp import CondensedQp, Step
 _LEVELS = (8, 38, 128)
 # For each step, the weight that holds later moves in place, against 1 for the action. It stands
 # in for the curvature that the QP lacks, and its rise ends any cycling.
-_PROXIMITIES = (1e-5, 1e-4, 1e-4, 1e-3, 1e-2, 1e-2, 1e-1, 1e-1, 1.0, 1.0, 1.0, 1.0)
+_PROXIMITIES = (1e-5, 1e-4, 1e-4, 1e-3, 1e-2, 1e-2, 1e-1, 1e-1, 1.0, 1.0, 10.0, 100.0)
 # In half-widths: a correction too small to free more moves for, and an error too small to step
 # again.
 _NEGLIGIBLE, _ACCURATE = 4e-3, 1e-3
 # Late multipliers, per unit of correction, that are worth a second level and a further one. The
 # larger the problem already is, the less of their promise comes true.
 _PROMISES = (0.04, 1.2)
+_WORTH_A_PROOF = 0.012
+_CAUTION = 0.15
 
 
 class Budget:
@@ -31,12 +33,14 @@ class Budget:
     def __init__(self, solves: int | None, seconds: float | None) -> None:
         self._solves = math.inf if solves is None else solves
         self._deadline = math.inf if seconds is None else time.perf_counter() + seconds
-        self.is_spent = False
+
+    def has_room(self) -> bool:
+        return self._solves > 0 and time.perf_counter() < self._deadline
 
     def spend(self) -> bool:
+        allowed = self.has_room()
         self._solves -= 1
-        self.is_spent = self._solves < 0 or time.perf_counter() >= self._deadline
-        return not self.is_spent
+        return allowed
 
 
 class Sqp:
@@ -48,7 +52,7 @@ class Sqp:
         smoothing = min(smoothing, horizon)
         levels = sorted({max(free, smoothing) for free in _LEVELS})
         self._levels = [*(free for free in levels if 1.5 * free < horizon), horizon]
-        self._level, self._is_accurate = 0, False
+        self._level, self._is_accurate, self._may_guess_again = 0, False, False
 
         self.moves, points = np.zeros_like(checker.moves), np.zeros_like(checker.points)
         # Without saturation the rollout is smooth, and stable on an unstable plant.
@@ -67,12 +71,13 @@ class Sqp:
         proposals, moves = self._proposals, self.moves.ravel()
         target, wanted = proposals.actions.tamed(request.target), None if smooth else request
         self._level, last, accepted, unchecked = 0, None, None, False
+        self._may_guess_again = proposals.checker.tube.is_costly
         for proximity in _PROXIMITIES:
             self._roll_out.run()
             self._qp.linearise()
             step = self._find_step(target, proximity, smooth, last, budget)
             if step is None:
-                if last is None or accepted is not None or (budget and budget.is_spent):
+                if last is None or accepted is not None or (budget and not budget.has_room()):
                     break
                 # The last step left the range of its linearisation, so half of it is taken back.
                 last.change[:] /= 2
@@ -81,8 +86,7 @@ class Sqp:
             moves += step.change
             last, found = step, proposals.submit(self.moves, wanted, self._is_worth_proving)
             unchecked = found is None and not self._is_accurate
-            # A tiny correction may be the proximity term's doing. One more step removes it.
-            if found is not None and accepted is None and self._just_misses(found, wanted):
+            if found is not None and accepted is None and self._may_improve(found, wanted, step):
                 accepted = found
             elif found is not None or (accepted is not None and self._is_accurate):
                 return found or accepted
@@ -101,14 +105,21 @@ class Sqp:
             free = self._levels[self._level]
             step = self._qp.solve(free, target, proximity, smooth, found or last)
             found = step or found
-            if free == len(self.moves):
-                if found is not None or not self._qp.forgive():
-                    break
-            elif step is None or self._needs_more(step, free):
+            if found is None and self._may_guess_again:
+                self._guess_again()
+            elif free < len(self.moves) and (step is None or self._needs_more(step, free)):
                 self._level += 1
             else:
                 break
         return found
+
+    def _guess_again(self) -> None:
+        """Guessed margins may leave no room where the true ones do, so prove the plan at hand."""
+        self._may_guess_again, checker = False, self._proposals.checker
+        checker.moves[...] = self.moves
+        checker.check()
+        checker.sizer.expect_as_proved(caution=0.02)
+        self._qp.linearise()
 
     def _needs_more(self, step: Step, free: int) -> bool:
         """Multipliers past the single moves mean that freeing more would lower the cost."""
@@ -120,5 +131,17 @@ class Sqp:
         self._is_accurate = self._qp.prediction_error() < _ACCURATE
         return self._is_accurate and self._proposals.screens.is_worth_proving()
 
-    def _just_misses(self, found: tuple[AcceptedPlan, bool], request: Request | None) -> bool:
-        return not found[1] and self._proposals.is_near(self.moves[0].tolist(), request)
+    def _may_improve(
+        self, found: tuple[AcceptedPlan, bool], request: Request | None, step: Step
+    ) -> bool:
+        """Whether an accepted plan is worth one more step."""
+        if found[1]:
+            return False
+        checker = self._proposals.checker
+        if checker.tube.is_costly:
+            # The plan left room for guessed margins, and its own are now known.
+            checker.sizer.expect_as_proved(_CAUTION)
+            if self._qp.unused_gain() > _WORTH_A_PROOF * step.distance:
+                return True
+        # A tiny correction may be the proximity term's doing.
+        return self._proposals.is_near(self.moves[0].tolist(), request)

@@ -12,9 +12,12 @@ from .tube import Sizer, blank_estimate
 if TYPE_CHECKING:
     from .local import LocalTube
 
+_LEAST = 0.95
+_SPREADS = 2
+_GROWTH, _MOST_GROWTH = 0.005, 0.04
 _PROBES, _PROBED_STEPS = 16, 6
 # In half-widths. Room on a later input costs the action far less than room on a state.
-_MOST_ALLOWED, _MOST_ALLOWED_ON_INPUTS = 1e-3, 1e-2
+_MOST_ALLOWED, _MOST_ALLOWED_ON_INPUTS = 3e-4, 1e-2
 
 
 class LocalSizer(Sizer):
@@ -28,8 +31,8 @@ class LocalSizer(Sizer):
         self._at_rest, self._per_radius = _resting_margins(tube, horizon)
         self._usual = self._likely = self._at_rest
         self._from_start = np.zeros_like(self.proved)
-        growth = np.minimum(0.005 * np.arange(horizon + 1), 0.04)
-        self._inflation = np.append(np.repeat(1 + growth, self._rows), 0.9)
+        growth = np.minimum(_GROWTH * np.arange(horizon + 1), _MOST_GROWTH)
+        self._inflation = np.append(np.repeat(growth, self._rows), -0.1)
         self._allowance = _allowance(tube, horizon)
 
     def reset(self) -> None:
@@ -39,13 +42,25 @@ class LocalSizer(Sizer):
         self._from_start = self._per_radius.dot(self._estimate[self._n : 2 * self._n])
         self._likely = self._usual + self._from_start
         self.forget_rejections()
-        self.least[:] = 0.95 * self._likely
+        self.least[:] = _LEAST * self._likely
         self.least[-1] = 1.25 * self._likely[-1]
         # Unless a plan passes in this step, the next one starts afresh.
         self._usual = self._at_rest
 
     def forget_rejections(self) -> None:
-        self.expected[:] = self._likely * self._inflation + self._allowance
+        self._caution = 1.0
+        self.expected[:] = self._with_room(self._likely)
+
+    def expect_as_proved(self, caution: float) -> None:
+        if not self.proved[-1] > 0:
+            return
+        tight = (self._margins.handover + 1) * self._rows
+        self._caution = caution
+        self.expected[:tight] = self._with_room(self.proved)[:tight]
+        self.least[:tight] = _LEAST * self.proved[:tight]
+
+    def _with_room(self, margins: Array) -> Array:
+        return margins + self._caution * (margins * self._inflation + self._allowance)
 
     def prove(self) -> None:
         self._margins.prove()
@@ -59,7 +74,7 @@ class LocalSizer(Sizer):
             if tight < len(self.proved) - 1:
                 self._usual[tight:] = self._at_rest[tight:]
         elif self.proved[-1] > 0:
-            wanted = self.proved * self._inflation + self._allowance
+            wanted = self._with_room(self.proved)
             np.maximum(self.expected[:tight], wanted[:tight], out=self.expected[:tight])
             if tight == len(self.proved) - 1:
                 self.expected[-1] = min(self.expected[-1], wanted[-1])
@@ -95,5 +110,5 @@ def _allowance(tube: "LocalTube", horizon: int) -> Array:
     most = np.full(len(model.limits.rows), _MOST_ALLOWED)
     most[model.n : plan.shape[1]] = _MOST_ALLOWED_ON_INPUTS
     with np.errstate(all="ignore"):
-        spread = np.fmin(3 * np.std(samples, axis=0), most * model.limits.scale)
+        spread = np.fmin(_SPREADS * np.std(samples, axis=0), most * model.limits.scale)
     return np.append(spread[np.minimum(np.arange(horizon + 1), steps)], 0.0)

@@ -68,6 +68,9 @@ class Sizer(abc.ABC):
     def learn(self, accepted: bool) -> None:  # noqa: B027
         """Take the checker's verdict on the plan that was just proved."""
 
+    def expect_as_proved(self, caution: float) -> None:  # noqa: B027
+        """Expect the margins just proved, plus the share `caution` of the usual extra room."""
+
     @abc.abstractmethod
     def expect(self) -> None: ...
 
