@@ -16,6 +16,7 @@ from helpers import (
 
 import rpofsf_gym as rp
 from rpofsf_gym import _ipopt
+from rpofsf_gym._planning.projection import Projection
 from rpofsf_gym._proof.checker import Checker
 
 PLANTS = [*((SPRING, method) for method in METHODS), (CART, "auto"), (QUADROTOR, "auto")]
@@ -58,6 +59,7 @@ def test_the_horizon_shrinks_when_the_full_one_fails(monkeypatch, method):
 def test_the_nlp_serves_when_the_qp_fails(monkeypatch, method):
     loop = Loop(spring_certificate(method))
     assert set(tiers(loop.run("random", 60))) == {"rollout", "sqp"}
+    monkeypatch.setattr(Projection, "__call__", lambda *arguments: None)
     monkeypatch.setattr(daqp, "solve", lambda *a, **k: (np.zeros(1), 0.0, -1, {}))
     assert tiers(loop.run("wall", 15)).count("nlp") >= 10
     assert loop.state[0] > 0.6
@@ -89,6 +91,7 @@ def test_misbehaving_solvers_do_no_harm_and_the_next_step_recovers(monkeypatch, 
     certificate = spring_certificate(method)
     loop = Loop(certificate, "hiding")
     loop.run("wall", 10)
+    monkeypatch.setattr(Projection, "__call__", lambda *arguments: np.array([6.0]))
     monkeypatch.setattr(daqp, "solve", fake_qp)
     monkeypatch.setattr(_ipopt.ca, "nlpsol", fake_nlpsol)
     assert "stored" in tiers(loop.run("wall", 3 * certificate.horizon))

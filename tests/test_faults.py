@@ -19,6 +19,7 @@ from helpers import (
 import rpofsf_gym as rp
 from rpofsf_gym._ipopt import Ipopt
 from rpofsf_gym._kernel import Kernel
+from rpofsf_gym._planning.projection import Projection
 
 BAD_ACTIONS = [np.nan, [np.inf], np.array([np.nan], np.float32), [1, 2], [[1]], [], "1", None, 1j]
 
@@ -131,6 +132,7 @@ def test_a_failure_inside_the_env_calls_for_a_reset(monkeypatch):
 def test_ctrl_c_in_the_qp_interrupts_and_the_filter_goes_on(monkeypatch):
     loop = Loop(spring_certificate())
     loop.run("wall", 10)
+    monkeypatch.setattr(Projection, "__call__", lambda *arguments: None)
     monkeypatch.setattr(daqp, "solve", lambda *a, **k: signal.default_int_handler(2, None))
     with pytest.raises(KeyboardInterrupt):
         loop.step([6.0])

@@ -10,6 +10,9 @@ from numpy.typing import DTypeLike, NDArray
 from .._errors import InvalidInputError
 from .._validation import Box
 
+# How far past its bounds a target may lie, in half-widths. Further ones would cost precision.
+FURTHEST_TARGET = 100
+
 
 @dataclasses.dataclass(slots=True)
 class Request:
@@ -57,7 +60,7 @@ class ActionSet:
     def tamed(self, values: Sequence[float]) -> list[float]:
         """Pull a huge target in, so that the solvers keep their precision."""
         return [
-            min(max(value, low - 100 * half), high + 100 * half)
+            min(max(value, low - FURTHEST_TARGET * half), high + FURTHEST_TARGET * half)
             for value, (low, high), half in zip(
                 values, self._limits, self._half_widths, strict=True
             )

@@ -23,8 +23,7 @@ class Planner:
     ) -> None:
         self.checker = Checker(tube, horizon, estimate)
         self._proposals = Proposals(self.checker, actions)
-        # Only the SQP wins back the room that guessed margins leave unused.
-        self._projection = None if tube.is_costly else Projection(self.checker)
+        self._projection = Projection(self.checker)
         self._sqp = Sqp(self._proposals, smoothing)
         self._nlp = SafetyNlp(self._proposals)
         self._smooths = smoothing > 1
@@ -73,12 +72,14 @@ class Planner:
 
     def _project(self, request: Request, budget: Budget | None) -> NDArray[Any] | None:
         """A projection is no QP, and is free; but a budget that allows no solve rules it out."""
-        if self._projection is None or (budget is not None and not budget.has_room()):
+        if budget is not None and not budget.has_room():
             return None
         action = self._projection(request)
         return None if action is None else action.astype(self._proposals.actions.dtype)
 
-    def _smoothed(self, plan: AcceptedPlan, request: Request, budget: Budget | None) -> AcceptedPlan:
+    def _smoothed(
+        self, plan: AcceptedPlan, request: Request, budget: Budget | None
+    ) -> AcceptedPlan:
         if not self._smooths:
             return plan
         self._proposals.write_moves(plan.points, self._sqp.moves)

@@ -11,7 +11,7 @@ from .._kernel import Kernel, built_once, dense_function
 from .._proof.checker import Checker
 from .._proof.tube import Tube, margin_size, split_margins
 from .._validation import Array
-from .actions import Request
+from .actions import FURTHEST_TARGET, Request
 from .linearisation import HAIR
 
 
@@ -23,7 +23,7 @@ class Projection:
         self._target, self._action, self._found = np.zeros(m), np.zeros(m), np.zeros(1)
         self._project = Kernel(
             _projection_function(checker.tube, checker.horizon),
-            [checker.estimate, checker.sizer.expected, self._target],
+            [checker.estimate, checker.sizer.expected, checker.sizer.least, self._target],
             [self._action, self._found],
         )
 
@@ -36,17 +36,20 @@ class Projection:
 
 @built_once
 def _projection_function(tube: Tube, horizon: int) -> ca.Function:
-    """`(estimate, margins, target) -> (action, whether it was found)`."""
+    """`(estimate, expected margins, least margins, target) -> (action, whether it was found)`."""
     model, n = tube.model, tube.model.n
-    estimate, target = ca.SX.sym("estimate", 2 * n + 3), ca.SX.sym("target", model.m)
-    margins, action = ca.SX.sym("margins", margin_size(model, horizon)), ca.SX.sym("u", model.m)
+    estimate, wanted = ca.SX.sym("estimate", 2 * n + 3), ca.SX.sym("target", model.m)
+    margins = [ca.SX.sym("margins", margin_size(model, horizon)) for _ in range(2)]
+    action = ca.SX.sym("u", model.m)
     (low, high), (least, most) = model.system.state_bounds, model.system.input_bounds
     following = model.dynamics.value(ca.vertcat(estimate[:n], action))
     offsets = (following - (low + high) / 2) / ((high - low) / 2)
-    room = 1 - split_margins(model, margins)[0][:n, 1] / ((high - low) / 2)
+    room, most_room = (1 - split_margins(model, m)[0][:n, 1] / ((high - low) / 2) for m in margins)
     slopes = ca.jacobian(offsets, action)
     at = ca.Function("next", [estimate, action], [offsets, slopes])
 
+    pull = FURTHEST_TARGET * (most - least) / 2
+    target = ca.fmin(ca.fmax(wanted, least - pull), most + pull)
     nearest = ca.fmin(ca.fmax(target, least), most)
     first, slopes = at(estimate, nearest)
     # Of the broken bounds, the one that lies furthest from the request.
@@ -65,7 +68,7 @@ def _projection_function(tube: Tube, horizon: int) -> ca.Function:
     closest = target - normal * excess / ca.sumsqr(normal)
 
     holds = ca.vertcat(
-        furthest > 0,
+        ca.dot(side, first) > ca.dot(ca.fabs(side), most_room),
         ca.sumsqr(side) == 1,
         excess > 0,
         ca.fabs(closest - moved) < 0.01 * (most - least),
@@ -73,4 +76,4 @@ def _projection_function(tube: Tube, horizon: int) -> ca.Function:
         closest <= most,
     )
     found = ca.sum1(holds) == holds.numel()
-    return dense_function("project", [estimate, margins, target], ca.cse([closest, found]))
+    return dense_function("project", [estimate, *margins, wanted], ca.cse([closest, found]))

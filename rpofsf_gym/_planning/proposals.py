@@ -42,7 +42,7 @@ class Proposals:
         )
 
     def try_action(self, action: NDArray[Any]) -> AcceptedPlan | None:
-        """Check an action that the plant can receive, followed by the later moves that the checker holds."""
+        """Check an action that the plant can receive, and then the checker's later moves."""
         self.checker.moves[0] = action
         if not self.screens.starts_well():
             return None

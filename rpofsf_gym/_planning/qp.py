@@ -3,17 +3,19 @@
 import math
 from typing import NamedTuple
 
-import daqp
 import numpy as np
 
-from .._ipopt import logger
 from .._kernel import Kernel
 from .._proof.checker import Checker
 from .._validation import Array
 from .condensing import Condenser, move_shapes
-from .linearisation import UNBOUNDED, error_function, linearise_function, stage_weights
+from .linearisation import error_function, linearise_function, stage_weights
+from .solver import Qp, solve, solve_by_likely_rows
 
 _SMOOTHING_DECAY = 0.85
+# From this many entries on, it pays to leave out rows; but not those of the first steps, which
+# move the most.
+_LARGE, _EARLY_STEPS = 5000, 10
 
 
 class Step(NamedTuple):
@@ -50,6 +52,8 @@ class CondensedQp:
         self._terms = np.zeros((checker.horizon, len(weights)))
         self._stages = np.zeros((checker.horizon, *weights.shape[1:]))
         self._upper, self._lower = np.zeros(linearise.nnz_out(1)), np.zeros(linearise.nnz_out(2))
+        self._usual_rows = np.arange(len(self._upper)) < _EARLY_STEPS * self.stage_size
+        self._usual_rows[-model.n :] = True
         self._linearise = Kernel(
             linearise,
             [points, checker.sizer.expected, checker.estimate],
@@ -68,9 +72,18 @@ class CondensedQp:
         self._terms.dot(self._term_weights, self._stages.reshape(len(self._terms), -1))
 
     def solve(
-        self, free: int, target: list[float], proximity: float, smooth: bool, last: Step | None
+        self,
+        free: int,
+        target: list[float],
+        proximity: float,
+        smooth: bool,
+        last: Step | None,
+        at_once: bool,
     ) -> Step | None:
-        """Solve with `free` single moves; the weight `proximity` holds later moves in place."""
+        """Solve with `free` single moves; the weight `proximity` holds later moves in place.
+
+        `at_once` allows only one call of the solver.
+        """
         condenser = self._condense(free)
         rows, hessian = condenser.responses, self._hessian(free, proximity)
         if smooth:
@@ -82,20 +95,17 @@ class CondensedQp:
                 gradient[k] = slope = self._weights.item(k) * error
                 constant += slope * error
         start = None if last is None else last.multipliers
-        try:
-            amounts, cost, flag, details = daqp.solve(
-                hessian, gradient, rows, self._upper, self._lower, dual_start=start
-            )
-            if flag != 1 or not math.hypot(*amounts.tolist()) < UNBOUNDED:
-                return None
-            rows.dot(amounts, self._prediction)
-            self._multipliers[...] = details["lam"]
-            distance = math.sqrt(max(2 * cost + constant, 0.0))
-            return Step(self._to_moves[free].dot(amounts), details["lam"], distance)
-        except Exception:
-            # Safety must not depend on a solver, so no failure of one may end the step.
-            logger.debug("DAQP raised", exc_info=True)
+        qp = Qp(hessian, gradient, rows, self._upper, self._lower)
+        if at_once or rows.size < _LARGE:
+            solution = solve(qp, start)
+        else:
+            solution = solve_by_likely_rows(qp, start, self._usual_rows)
+        if solution is None:
             return None
+        amounts, cost, multipliers, self._prediction[...] = solution
+        self._multipliers = multipliers
+        distance = math.sqrt(max(2 * cost + constant, 0.0))
+        return Step(self._to_moves[free].dot(amounts), multipliers, distance)
 
     def prediction_error(self) -> float:
         """How far the checker's states lie from the last solution's, up to the last that binds."""

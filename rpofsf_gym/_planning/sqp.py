@@ -23,8 +23,10 @@ _NEGLIGIBLE, _ACCURATE = 4e-3, 1e-3
 # Late multipliers, per unit of correction, that are worth a second level and a further one. The
 # larger the problem already is, the less of their promise comes true.
 _PROMISES = (0.04, 1.2)
+# In half-widths of the input: a gain for which a plan-local tube is proved once more.
 _WORTH_A_PROOF = 0.012
-_CAUTION = 0.15
+# The share of the usual room for guessed margins that a plan keeps when none would fit otherwise.
+_LEAST_CAUTION = 0.02
 
 
 class Budget:
@@ -100,10 +102,11 @@ class Sqp:
         last: Step | None,
         budget: Budget | None,
     ) -> Step | None:
-        found = None
+        """The solution of the finest QP that is worth solving and has one."""
+        found, is_capped = None, budget is not None
         while budget is None or budget.spend():
             free = self._levels[self._level]
-            step = self._qp.solve(free, target, proximity, smooth, found or last)
+            step = self._qp.solve(free, target, proximity, smooth, found or last, is_capped)
             found = step or found
             if found is None and self._may_guess_again:
                 self._guess_again()
@@ -118,7 +121,7 @@ class Sqp:
         self._may_guess_again, checker = False, self._proposals.checker
         checker.moves[...] = self.moves
         checker.check()
-        checker.sizer.expect_as_proved(caution=0.02)
+        checker.sizer.expect_as_proved(_LEAST_CAUTION)
         self._qp.linearise()
 
     def _needs_more(self, step: Step, free: int) -> bool:
@@ -140,7 +143,7 @@ class Sqp:
         checker = self._proposals.checker
         if checker.tube.is_costly:
             # The plan left room for guessed margins, and its own are now known.
-            checker.sizer.expect_as_proved(_CAUTION)
+            checker.sizer.expect_as_proved()
             if self._qp.unused_gain() > _WORTH_A_PROOF * step.distance:
                 return True
         # A tiny correction may be the proximity term's doing.

@@ -66,22 +66,24 @@ class CellEnclosure:
 
 
 class NearbyMaximum:
-    """Bounds the magnitudes of `cells` within `radius` of any point of the box."""
+    """Bounds the magnitudes of `cells` within `radius` of any point of the box.
+
+    Attributes:
+        table: The bounds, with one row per cell.
+        cell: `point -> ` its row.
+    """
 
     def __init__(self, cells: Cells, box: Box, radius: Array) -> None:
-        self._low, self._counts = box[0], np.array(cells.counts)
-        self._width = (box[1] - box[0]) / self._counts
-        table = np.maximum(-cells.low, cells.high).reshape(*cells.counts, -1)
-        neighbours = np.ceil(radius / self._width).astype(int)
-        for axis in np.flatnonzero(self._counts > 1):
+        counts = np.array(cells.counts)
+        width = (box[1] - box[0]) / counts
+        table = np.maximum(-cells.low, cells.high).reshape(*cells.counts, cells.low.shape[1])
+        neighbours = np.ceil(radius / width).astype(int)
+        point, row = ca.SX.sym("point", len(counts)), ca.SX(0)
+        for axis in np.flatnonzero(counts > 1).tolist():
             table = maximum_filter1d(table, 2 * neighbours[axis] + 1, axis, mode="nearest")
-        self._last = self._counts - 1.0
-        self._strides = len(cells.low) // np.cumprod(self._counts)
-        self.size = cells.low.shape[1]
-        self._table = table.reshape(len(cells.low), -1)
-        covers_all = neighbours >= self._counts - 1
-        self.radius: Array = np.where(covers_all, np.inf, (neighbours - 1e-6) * self._width)
-
-    def __call__(self, points: Array) -> Array:
-        places = np.fmin(np.fmax((points - self._low) / self._width, 0.0), self._last)
-        return self._table.take(places.astype(int).dot(self._strides), 0)
+            place = ca.floor((point[axis] - box[0][axis]) / width[axis])
+            row = row * counts[axis] + ca.fmin(ca.fmax(place, 0), counts[axis] - 1)
+        self.table: Array = table.reshape(cells.low.shape)
+        self.cell = dense_function("cell", [point], [row])
+        covers_all = neighbours >= counts - 1
+        self.radius: Array = np.where(covers_all, np.inf, (neighbours - 1e-6) * width)

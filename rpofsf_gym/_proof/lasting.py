@@ -1,6 +1,7 @@
 """A bound on the watched rows for all later time, from a zonotope of errors."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._validation import Array
 from .joint import AllTimeBound
@@ -20,7 +21,8 @@ class LastingBound:
     times the zonotope's box. Any choice of samples is sound.
     """
 
-    def __init__(self, bound: AllTimeBound, usual_box: Array) -> None:
+    def __init__(self, bound: AllTimeBound, error_rows: NDArray[np.intp]) -> None:
+        """`error_rows` are the watched rows that hold `(d, e)`."""
         noise = np.cumsum(bound.noise_steps, axis=0) - bound.noise_steps
         courses = np.concatenate([bound.responses, noise[:, :, None]], axis=2)
         # This last sample, with the tail, covers every step after the responses.
@@ -28,21 +30,25 @@ class LastingBound:
         courses = np.concatenate([courses, for_ever[None]])
         samples: list[Array] = []
         deviations, starts = [], []
-        for row, steady in enumerate(bound.steady):
+        scale, n = np.append(bound.steady[error_rows], 1.0), len(error_rows) // 2
+        # The rows of `e` reach the margins only through the remainders, and may be much coarser.
+        reach = (bound.amplifier[:-n] * bound.steady / bound.steady[:-n, None]).max(axis=0)
+        for row, tolerance in enumerate(_LOSS * bound.steady / np.clip(n * reach, 0.05, 1)):
             starts.append(len(samples))
-            course, scale = courses[:, row], np.append(usual_box, 1.0)
-            for step, before, after in _samples(course, scale, _LOSS * steady):
+            course = courses[:, row]
+            for step, before, after in _samples(course, scale, tolerance):
                 samples.append(course[step])
                 deviations.append(np.maximum(before, after) + np.append(bound.tail[row], 0.0))
-        self._responses = np.array(samples)[:, :-1].copy()
-        self._deviations = np.array(deviations)[:, :-1].copy()
+        from_watched = np.eye(len(bound.steady))[error_rows]
+        self._responses = np.array(samples)[:, :-1] @ from_watched
+        self._deviations = np.array(deviations)[:, :-1] @ from_watched
         self._floor = np.array(samples)[:, -1] + np.array(deviations)[:, -1]
         self._starts, self._amplifier = np.array(starts), bound.amplifier
 
-    def __call__(self, generators: Array) -> Array:
-        """`generators` has one row `(d, e)` per generator."""
+    def __call__(self, generators: Array, box: Array) -> Array:
+        """`generators` are rows of watched quantities, and `box` the sum of their magnitudes."""
         ones = np.ones(len(generators))
-        peaks = self._floor + self._deviations.dot(ones.dot(abs(generators)))
+        peaks = self._floor + self._deviations.dot(box)
         batch = max(_SERIAL_PRODUCT // generators.size, 16)
         for start in range(0, len(peaks), batch):
             carried = self._responses[start : start + batch].dot(generators.T)

@@ -1,5 +1,8 @@
 """Plan-local tubes: the joint recursion with slopes along the plan and remainders around it."""
 
+import itertools
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +18,22 @@ from .tube import Sizer, Transition, Tube
 
 # The share of the usual number of cells that is spent on the terminal region.
 END_EFFORT = 0.25
+
+
+class StepMatrix(NamedTuple):
+    """One step's matrix: the transition of a generator, stacked on the new generators.
+
+    Attributes:
+        general: `(two points and a curvature, bound on the watched rows) ->` the entries that vary.
+        narrow: The same in fewer operations, and 1 if the tube is narrow enough for them to hold.
+        constants: The matrix, with its other entries.
+        varying: The flat places of the entries that vary.
+    """
+
+    general: ca.Function
+    narrow: ca.Function
+    constants: Array
+    varying: NDArray[np.intp]
 
 
 class LocalTube(Tube):
@@ -37,28 +56,35 @@ class LocalTube(Tube):
         self.constants = joint_constants(self.errors, self.bound)
         self._require_room()
         usual_reach = 1.5 * self.steady_margins[: low.size] + 0.03 * model.limits.half_width
-        self._nearby = model.dynamics.curvature_nearby(usual_reach)
+        self.nearby = model.dynamics.curvature_nearby(usual_reach)
+        self._usual_reach = np.minimum(usual_reach, self.nearby.radius)
         # The watched rows begin with d and end with e.
         self.error_rows = np.r_[
             : model.n, len(self.errors.watch) - model.n : len(self.errors.watch)
         ]
-
-    def curvatures(self, points: Array) -> Array:
-        """Bounds on the second derivatives of the dynamics around each point."""
-        return np.zeros((len(points), 0)) if self._nearby is None else self._nearby(points)
+        self._lasting = LastingBound(self.bound, self.error_rows)
 
     @built_once
-    def _linearisation(self) -> ca.Function:
+    def cell_function(self, count: int) -> ca.Function:
+        """`points -> ` their rows in the table of second derivatives."""
+        return self.nearby.cell.map(count)
+
+    @built_once
+    def _linearisation(self, narrow: bool = False) -> ca.Function:
         """`(two points, reach, error, curvature) -> (slope, output slope, next reach, remainders)`.
 
         The true `(x, u)` is within `reach` of the first point, and `|e| <= error`. The observer
-        clips to the reach, so every segment that the remainders cover lies within it.
+        clips to the reach, so every segment that the remainders cover lies within it. If `narrow`,
+        the results hold only up to the usual reach.
         """
         model, n, size = self.model, self.model.n, self.model.n + self.model.m
         points, reach, error = ca.SX.sym("z", size, 2), ca.SX.sym("r", size), ca.SX.sym("e", n)
-        curvature = ca.SX.sym("curvature", 0 if self._nearby is None else self._nearby.size)
-        nearby = None if self._nearby is None else (curvature, self._nearby.radius)
-        slope, spread, mean_spread = model.dynamics.linearise(points[:, 0], reach, nearby)
+        curvature = ca.SX.sym("curvature", self.nearby.table.shape[1])
+        slope, spread, mean_spread = (
+            model.dynamics.linearise_within(points[:, 0], reach, curvature, self._usual_reach)
+            if narrow
+            else model.dynamics.linearise(points[:, 0], reach, (curvature, self.nearby.radius))
+        )
         tracking = mean_spread @ reach + model.process_rounding
         predicting = spread[:, :n] @ error + model.process_rounding
         next_reach = ca.fabs(slope) @ reach + tracking + model.process_box
@@ -73,19 +99,34 @@ class LocalTube(Tube):
         )
 
     @built_once
-    def step_function(self) -> tuple[ca.Function, Array, NDArray[np.intp]]:
-        """One step's matrix: the transition of a generator, stacked on the new generators.
+    def step_matrix(self) -> StepMatrix:
+        size, width = self.model.n + self.model.m, len(self.errors.watch)
+        points, bound = ca.SX.sym("points", size, 2), ca.SX.sym("bound", width)
+        curvature = self._linearisation().sx_in(3)
+        reach = SLACK * bound[:size] + self.model.cast_margins[:size]
+        arguments = points, reach, SLACK * bound[-self.model.n :], curvature
+        general, narrow = (
+            self._step_entries(*self._linearisation(narrow)(*arguments)) for narrow in (False, True)
+        )
+        pairs = list(zip(general.nonzeros(), narrow.nonzeros(), strict=True))
+        fixed = [first.is_constant() and ca.is_equal(first, second) for first, second in pairs]
+        constants = np.zeros(len(pairs))
+        constants[fixed] = [float(pair[0]) for pair in itertools.compress(pairs, fixed)]
+        varying = np.flatnonzero(np.logical_not(fixed))
+        inputs = [ca.vertcat(ca.vec(points), curvature), bound]
+        fits = ca.sum1(reach <= self._usual_reach) == size
+        return StepMatrix(
+            dense_function("step", inputs, [ca.cse(general[varying.tolist()])]),
+            dense_function("narrow_step", inputs, ca.cse([narrow[varying.tolist()], fits])),
+            constants.reshape(-1, width),
+            varying,
+        )
 
-        Returns `(two points and a curvature, bound on the watched rows) -> ` its entries that
-        vary, the matrix with its other entries, and the flat places of the former.
-        """
+    def _step_entries(
+        self, slope: ca.SX, output_slope: ca.SX, _: ca.SX, remainders: ca.SX
+    ) -> ca.SX:
         model, n, size = self.model, self.model.n, self.model.n + self.model.m
         watch = sparse(self.errors.watch)
-        points, bound = ca.SX.sym("points", size, 2), ca.SX.sym("bound", watch.shape[0])
-        curvature = self._linearisation().sx_in(3)
-        slope, output_slope, _, remainders = self._linearisation()(
-            points, SLACK * bound[:size] + model.cast_margins[:size], SLACK * bound[-n:], curvature
-        )
         kept = ca.SX.eye(n) - ca.DM(self.observer_gain) @ output_slope
         # The watched rows begin with the deviation of `(x, u)`, on which the slope acts.
         transition = ca.SX(2 * n, watch.shape[0])
@@ -100,21 +141,11 @@ class LocalTube(Tube):
             (into_d + into_e) @ sparse(model.process_noise),
             from_sensor @ sparse(model.measurement_noise[:, ~aligned]),
         )
-        entries = ca.densify(ca.vec(watch @ ca.horzcat(transition, generators)))
-        listed = entries.nonzeros()
-        varying = np.flatnonzero([not entry.is_constant() for entry in listed])
-        constants = np.array([float(entry) if entry.is_constant() else 0.0 for entry in listed])
-        around = ca.vertcat(ca.vec(points), curvature)
-        function = dense_function("step", [around, bound], [ca.cse(entries[varying.tolist()])])
-        return function, constants.reshape(-1, watch.shape[0]), varying
+        return ca.densify(ca.vec(watch @ ca.horzcat(transition, generators)))
 
-    def lasting_margins(self, generators: Array) -> Array:
-        """Margins for all time from this zonotope of `(d, e)`, while in the terminal region."""
-        return self._lasting_bound()(generators)[: -self.model.n] + self.model.cast_margins
-
-    @built_once
-    def _lasting_bound(self) -> LastingBound:
-        return LastingBound(self.bound, self.bound.steady[self.error_rows])
+    def lasting_margins(self, generators: Array, bound: Array) -> Array:
+        """Margins for all time in the terminal region, from a zonotope and the box around it."""
+        return self._lasting(generators, bound)[: -self.model.n] + self.model.cast_margins
 
     def sizer(self, horizon: int, estimate: Array, offset: Array, plan: Array) -> Sizer:
         return LocalSizer(self, horizon, estimate, plan)
@@ -126,9 +157,10 @@ class LocalTube(Tube):
         if len(points):
             n, (low, high) = self.model.n, self.model.system.state_bounds
             reach = margins[0, : points.shape[1]]
+            cell = int(Evaluator(self.nearby.cell)(points[0]).item())
             slope, output_slope, next_reach = np.split(
                 Evaluator(self._frame_function())(
-                    points[:2].ravel(), reach, self.curvatures(points[:1])[0]
+                    points[:2].ravel(), reach, self.nearby.table[cell]
                 ),
                 np.cumsum([n * len(reach), self.model.p * n]),
             )

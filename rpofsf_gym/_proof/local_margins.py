@@ -3,11 +3,11 @@
 import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 
-from .._kernel import Kernel, built_once, dense_function, sparse
+from .._kernel import Kernel
 from .._validation import Array
+from .handover import Handover
 from .model import SLACK
 from .tube import margin_size
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _STEPS_KEPT = 16
 # A handover is first tried where the plan leaves room for this many steady margins, and after a
 # failure no sooner than this many steps later.
-_HOPEFUL, _PATIENCE = 1.25, 4
+_HOPEFUL, _PATIENCE = 1.15, 4
 
 
 class _Views(NamedTuple):
@@ -48,16 +48,20 @@ class PlanMargins:
     def __init__(self, tube: "LocalTube", horizon: int, estimate: Array, plan: Array) -> None:
         self._tube, self._horizon, self._estimate, self._plan = tube, horizon, estimate, plan
         model, watch = tube.model, tube.errors.watch
-        step, matrices, self._varying = tube.step_function()
+        step, narrow_step, matrices, self._varying = tube.step_matrix()
         self._matrices, self._entries = matrices.copy(), np.zeros(len(self._varying))
         self._around, self._bound = np.zeros(step.nnz_in(0)), np.zeros(len(watch))
-        self._step = Kernel(step, [self._around, self._bound], [self._entries])
+        self._fits, inputs = np.zeros(1), [self._around, self._bound]
+        self._step = Kernel(step, inputs, [self._entries])
+        self._narrow_step = Kernel(narrow_step, inputs, [self._entries, self._fits])
         self._arounds = np.zeros((horizon, len(self._around)))
         self._bounds = np.zeros((horizon + 1, len(watch)))
-        self._rooms = np.zeros((horizon + 1, len(model.limits.rows)))
-        self._find_rooms = Kernel(_rooms_function(tube, horizon), [plan], [self._rooms])
+        self._cells = np.zeros(horizon + 1)
+        self._find_cells = Kernel(tube.cell_function(horizon + 1), [plan], [self._cells])
+        self._handover, self._hoped = Handover(tube, horizon, plan), _HOPEFUL * tube.steady_margins
         self._most = _STEPS_KEPT * (len(matrices) - len(watch))
         self._per_room = 1 / np.append(model.limits.scale, model.limits.half_width[: model.n])
+        self._axes = watch.T.copy()
         self._from_box = (watch[:, : model.n] + watch[:, model.n :]).T.copy()
         self.proved, self.handover = np.zeros(margin_size(model, horizon)), horizon
 
@@ -80,76 +84,51 @@ class PlanMargins:
         return views
 
     def prove(self, hand_over_early: bool = True) -> None:
-        tube, plan, horizon = self._tube, self._plan, self._horizon
-        n, size, terminal = tube.model.n, plan.shape[1], tube.terminal
-        arounds, views = self._arounds, self._views
+        tube, plan, horizon, handover = self._tube, self._plan, self._horizon, self._handover
+        n, size, arounds, views = tube.model.n, plan.shape[1], self._arounds, self._views
+        self._find_cells.run()
         arounds[:, :size], arounds[:, size : 2 * size] = plan[:-1], plan[1:]
-        arounds[:, 2 * size :] = tube.curvatures(plan[:-1])
+        arounds[:, 2 * size :] = tube.nearby.table.take(self._cells.astype(int)[:-1], 0)
         np.multiply(self._estimate[n : 2 * n, None], self._from_box, views[0].generators)
-        self._find_rooms.run()
-        rooms = np.minimum.accumulate(self._rooms[::-1])[::-1]
-
-        def first_with_room(margins: Array, earliest: int) -> int:
-            return min(max(horizon + 1 - int((rooms >= margins).all(1).sum()), earliest), horizon)
-
-        start = 0
-        end = first_with_room(_HOPEFUL * tube.steady_margins, 1) if hand_over_early else horizon
+        start, end = 0, max(handover.earliest(self._hoped), 1) if hand_over_early else horizon
         with np.errstate(all="ignore"):
             while True:
+                end = min(end, horizon)
                 self._propagate(views[start:end])
-                generators = views[end].generators
-                lasting = tube.lasting_margins(generators[:, tube.error_rows])
-                if end == horizon or (lasting <= rooms[end]).all():
+                generators, magnitudes, ones, bound = views[end][:4]
+                ones.dot(np.abs(generators, magnitudes), bound)
+                lasting = tube.lasting_margins(generators, bound)
+                earliest = handover.earliest(lasting)
+                if earliest <= end or end == horizon:
                     break
-                start, end = end, first_with_room(lasting, end + _PATIENCE)
+                start, end = end, max(earliest, end + _PATIENCE)
             stages = self.proved[:-1].reshape(horizon + 1, -1)
-            views[end].ones.dot(abs(generators), views[end].bound)
-            stages[: end + 1] = self._bounds[: end + 1, :-n]
-            stages[1 : end + 1] *= SLACK
-            stages[1 : end + 1] += tube.model.cast_margins
-            stages[end + 1 :] = lasting
-            self.proved[-1] = np.minimum(1.0, ((terminal.room - lasting) / terminal.reach).min())
-        self.handover = end
+            stages[...] = SLACK * self._bounds[:, :-n] + tube.model.cast_margins
+        stages[0], stages[end + 1 :] = self._bounds[0, :-n], lasting
+        self.proved[-1], self.handover = handover.radius, end
 
     def _propagate(self, steps: list[_Views]) -> None:
         bound, around, entries, varying = self._bound, self._around, self._entries, self._varying
         transition, new = self._matrices[: len(bound)], self._matrices[len(bound) :]
-        run, flat = self._step.run, self._matrices.ravel()
+        run_narrow, fits, flat = self._narrow_step.run, self._fits.item, self._matrices.ravel()
         for generators, magnitudes, ones, record, nearby, kept, carried, added in steps:
             record[...] = ones.dot(np.abs(generators, magnitudes), bound)
             if len(kept) < len(generators):
-                self._reduce(generators, magnitudes)
+                self._reduce(generators, magnitudes, ones)
             around[...] = nearby
-            run()
+            run_narrow()
+            if fits() != 1.0:
+                self._step.run()
             flat[varying] = entries
             kept.dot(transition, carried)
             added[...] = new
 
-    def _reduce(self, generators: Array, magnitudes: Array) -> None:
+    def _reduce(self, generators: Array, magnitudes: Array, ones: Array) -> None:
         """Replace the smallest generators by a box around their sum, in place."""
-        rows, watch = self._tube.error_rows, self._tube.errors.watch
+        rows = self._tube.error_rows
         kept = self._most // 2 - len(rows)
-        order = magnitudes.dot(self._per_room).argpartition(-kept)
-        box = np.ones(len(order) - kept).dot(magnitudes.take(order[:-kept], 0))[rows]
-        generators[:kept] = generators.take(order[-kept:], 0)
-        generators[kept : kept + len(rows)] = box[:, None] * watch.T
-
-
-@built_once
-def _rooms_function(tube: "LocalTube", horizon: int) -> ca.Function:
-    """`points ->` the largest margins with which each step stays in the terminal region.
-
-    For the last step they are those that leave a terminal set large enough to hold it.
-    """
-    limits, terminal, n = tube.model.limits, tube.terminal, tube.model.n
-    points = ca.MX.sym("points", len(limits.half_width), horizon + 1)
-    low, high = (
-        ca.repmat(np.append(inner, outer[len(inner) :]), 1, horizon)
-        for inner, outer in zip(terminal.design.region, (limits.low, limits.high), strict=True)
-    )
-    values = sparse(limits.rows) @ points[:, :-1]
-    distance = ca.norm_2(ca.DM(terminal.metric) @ (points[:n, -1] - terminal.state))
-    last = terminal.room - ca.fmax(distance, terminal.least_radius) * ca.DM(terminal.reach)
-    return dense_function(
-        "rooms", [points], [ca.horzcat(ca.fmin(high - values, values - low), last)]
-    )
+        largest = magnitudes.dot(self._per_room).argpartition(-kept)[-kept:]
+        boxed = ones.copy()
+        boxed[largest] = 0.0
+        generators[:kept] = generators.take(largest, 0)
+        generators[kept : kept + len(rows)] = boxed.dot(magnitudes)[rows, None] * self._axes

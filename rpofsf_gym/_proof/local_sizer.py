@@ -7,16 +7,19 @@ import numpy as np
 from .._kernel import built_once
 from .._validation import Array
 from .local_margins import PlanMargins
-from .tube import Sizer, blank_estimate
+from .tube import NEARBY_CAUTION, Sizer, blank_estimate
 
 if TYPE_CHECKING:
     from .local import LocalTube
 
-_LEAST = 0.95
-_SPREADS = 2
+# The least that a plan's margins, and the most that its terminal radius, are likely to be, as
+# shares of the last plan's.
+_LEAST, _WIDEST = 0.95, 1.25
+# The room left for a wrong guess, as a share of a margin: per step, and at the most.
 _GROWTH, _MOST_GROWTH = 0.005, 0.04
-_PROBES, _PROBED_STEPS = 16, 6
-# In half-widths. Room on a later input costs the action far less than room on a state.
+# Further room: standard deviations between random plans, and the most in half-widths. Room on a
+# later input costs the action far less than room on a state.
+_SPREADS, _PROBES, _PROBED_STEPS = 2, 16, 6
 _MOST_ALLOWED, _MOST_ALLOWED_ON_INPUTS = 3e-4, 1e-2
 
 
@@ -33,7 +36,7 @@ class LocalSizer(Sizer):
         self._from_start = np.zeros_like(self.proved)
         growth = np.minimum(_GROWTH * np.arange(horizon + 1), _MOST_GROWTH)
         self._inflation = np.append(np.repeat(growth, self._rows), -0.1)
-        self._allowance = _allowance(tube, horizon)
+        self._allowance, self._caution = _allowance(tube, horizon), 1.0
 
     def reset(self) -> None:
         self._usual = self._at_rest
@@ -42,45 +45,49 @@ class LocalSizer(Sizer):
         self._from_start = self._per_radius.dot(self._estimate[self._n : 2 * self._n])
         self._likely = self._usual + self._from_start
         self.forget_rejections()
-        self.least[:] = _LEAST * self._likely
-        self.least[-1] = 1.25 * self._likely[-1]
         # Unless a plan passes in this step, the next one starts afresh.
         self._usual = self._at_rest
 
     def forget_rejections(self) -> None:
         self._caution = 1.0
         self.expected[:] = self._with_room(self._likely)
+        np.multiply(_LEAST, self._likely, self.least)
+        self.least[-1] = _WIDEST * self._likely[-1]
 
-    def expect_as_proved(self, caution: float) -> None:
-        if not self.proved[-1] > 0:
-            return
-        tight = (self._margins.handover + 1) * self._rows
-        self._caution = caution
-        self.expected[:tight] = self._with_room(self.proved)[:tight]
-        self.least[:tight] = _LEAST * self.proved[:tight]
-
-    def _with_room(self, margins: Array) -> Array:
-        return margins + self._caution * (margins * self._inflation + self._allowance)
+    def expect_as_proved(self, caution: float = NEARBY_CAUTION) -> None:
+        if self.proved[-1] > 0:
+            tight, self._caution = self._tight(), caution
+            self.expected[:tight] = self._with_room(self.proved)[:tight]
+            self.least[:tight] = _LEAST * self.proved[:tight]
 
     def prove(self) -> None:
         self._margins.prove()
         self.handover = self._margins.handover
 
     def learn(self, accepted: bool) -> None:
-        # Past the handover the margins are coarser than those of a plan that needs them tight.
-        tight = (self._margins.handover + 1) * self._rows
+        tight = self._tight()
+        reached_the_end = tight == len(self.proved) - 1
         if accepted:
             self._usual = np.maximum(self.proved - self._from_start, 0.0)
-            if tight < len(self.proved) - 1:
+            if not reached_the_end:
                 self._usual[tight:] = self._at_rest[tight:]
         elif self.proved[-1] > 0:
+            if self._caution > NEARBY_CAUTION:
+                self.expect_as_proved()
             wanted = self._with_room(self.proved)
             np.maximum(self.expected[:tight], wanted[:tight], out=self.expected[:tight])
-            if tight == len(self.proved) - 1:
+            if reached_the_end:
                 self.expected[-1] = min(self.expected[-1], wanted[-1])
         else:
             # The tube was too wide at the end, so later plans should calm down sooner.
             self.expected[-1] *= 0.5
+
+    def _tight(self) -> int:
+        """The number of margins up to the handover. Later ones are too coarse to learn from."""
+        return (self._margins.handover + 1) * self._rows
+
+    def _with_room(self, margins: Array) -> Array:
+        return margins + self._caution * (margins * self._inflation + self._allowance)
 
 
 @built_once

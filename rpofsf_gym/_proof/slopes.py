@@ -121,9 +121,11 @@ class Map(Shared):
         bound = np.maximum(-cells.low, cells.high).max(axis=0)
         return (cells, ca.DM(hessians.sparsity(), bound)) if np.isfinite(bound).all() else None
 
-    def curvature_nearby(self, radius: Array) -> NearbyMaximum | None:
+    def curvature_nearby(self, radius: Array) -> NearbyMaximum:
+        """Its rows are empty if the proofs use no curvature."""
         curvature = self._curvature()
-        return None if curvature is None else NearbyMaximum(curvature[0], self.domain, radius)
+        nothing = Cells(np.zeros((1, 0)), np.zeros((1, 0)), (1,) * len(radius))
+        return NearbyMaximum(nothing if curvature is None else curvature[0], self.domain, radius)
 
     def linearise(
         self, point: ca.SX, reach: ca.SX, nearby: tuple[ca.SX, Array] | None = None
@@ -147,6 +149,24 @@ class Map(Shared):
         growth = ca.reshape(growth, slope.shape)
         anywhere = ca.project(ca.fabs(slope - middle) + radius, growth.sparsity())
         return slope, ca.fmin(growth, anywhere), ca.fmin(growth / 2, anywhere)
+
+    def linearise_within(
+        self, point: ca.SX, reach: ca.SX, nearby: ca.SX, largest: Array
+    ) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """`linearise` in fewer operations, for `reach <= largest`. `nearby` must cover that."""
+        curvature = self._curvature()
+        if curvature is None:
+            return self.linearise(point, reach)
+        slope = self._sparse_jacobian(point)
+        growth = ca.reshape(ca.SX(curvature[1].sparsity(), nearby) @ reach, slope.shape)
+        spread, mean_spread = ca.SX(growth), growth / 2
+        # The whole domain's enclosure is the tighter bound only where the curvature is steep.
+        most = (curvature[1] @ largest).full().reshape(slope.shape, order="F")
+        for place in map(tuple, np.argwhere(most > self.slopes.radius).tolist()):
+            anywhere = ca.fabs(slope[place] - self.slopes.middle[place]) + self.slopes.radius[place]
+            spread[place] = ca.fmin(spread[place], anywhere)
+            mean_spread[place] = ca.fmin(mean_spread[place], anywhere)
+        return slope, spread, mean_spread
 
 
 def _centred(low: Array, high: Array) -> Box:

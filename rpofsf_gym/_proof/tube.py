@@ -18,6 +18,9 @@ ERROR_BOUND = -3  # on the error in the observer's metric; infinite if the estim
 MEASURED = -2  # 1 if the present measurement arrived
 KNOWN_SAFE = -1  # 1 if the last action was certified, so that the present state is safe
 
+# The share of the usual room for guessed margins that a plan close to a proved one needs.
+NEARBY_CAUTION = 0.15
+
 
 def blank_estimate(n: int) -> Array:
     estimate = np.zeros(2 * n + 3)
@@ -68,7 +71,7 @@ class Sizer(abc.ABC):
     def learn(self, accepted: bool) -> None:  # noqa: B027
         """Take the checker's verdict on the plan that was just proved."""
 
-    def expect_as_proved(self, caution: float) -> None:  # noqa: B027
+    def expect_as_proved(self, caution: float = NEARBY_CAUTION) -> None:  # noqa: B027
         """Expect the margins just proved, plus the share `caution` of the usual extra room."""
 
     @abc.abstractmethod

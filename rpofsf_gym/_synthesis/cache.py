@@ -35,5 +35,7 @@ def _path(system: System, method: str, horizon: int | None) -> Path:
 @functools.cache
 def _search_version() -> str:
     """Changes with the search's code, so that an upgrade never serves an older search's result."""
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    # The horizon that it chooses depends on the proofs and the planner too.
+    package, parts = Path(__file__).parents[1], ("_synthesis", "_proof", "_planning")
+    sources = sorted(source for part in parts for source in (package / part).glob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
