@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import METHODS, ROOT, SPRING, Loop, python, spring_certificate, system_of
+from helpers import METHODS, QUADROTOR, ROOT, SPRING, Loop, python, spring_certificate, system_of
 from plants import double_integrator
 
 import rpofsf_gym as rp
@@ -38,6 +38,16 @@ def test_files_of_every_version_load(method, version):
     certificate = load(kept(method, version))
     assert certificate.method == method
     Loop(certificate).run("wall", 30)
+
+
+def test_a_stored_certificate_of_a_strongly_nonlinear_plant_still_flies():
+    # Loading proves it anew, so a coarser proof could refuse it or pin the plant down.
+    certificate = rp.Certificate.load(kept("quadrotor", 1), system_of(QUADROTOR))
+    assert (certificate.method, certificate.horizon) == ("local", 60)
+    loop = Loop(certificate)
+    decisions = loop.run("bang-bang", 150)
+    assert sum(decision.backup_steps > 0 for decision in decisions) < 8
+    assert loop.reach().max() > 0.8
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"])
