@@ -75,7 +75,8 @@ if __name__ == "__main__":
     for env_id, steps, solves in (
         (SPRING, 100_000, 500),
         (CART, 10_000, 1000),
-        (QUADROTOR, 4000, 1000),
+        # Enough steps to include the rare ones that fall to the NLP.
+        (QUADROTOR, 30_000, 2000),
     ):
         if all(word in env_id for word in sys.argv[1:]):
             compare(env_id, steps, solves)

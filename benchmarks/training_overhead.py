@@ -13,6 +13,9 @@ from stable_baselines3.common.logger import Logger
 
 import rpofsf_gym as rp
 
+# A turn lasts seconds, so one training does not average the machine's noise out.
+REPEATS = 5
+
 
 def bare() -> gym.Env[Any, Any]:
     return gym.make(SPRING)
@@ -22,8 +25,11 @@ def filtered() -> gym.Env[Any, Any]:
     return rp.OutputFeedbackSafetyWrapper(gym.make(SPRING))
 
 
-def compare(n_envs: int, n_steps: int, rounds: int, head_start: int = 0) -> list[object]:
-    """The two agents take turns, one rollout and its update at a time."""
+def race(n_envs: int, n_steps: int, rounds: int, head_start: int) -> tuple[float, float, float]:
+    """Microseconds a step without and with the filter, and the share of interventions.
+
+    The two agents take turns, one rollout and its update at a time.
+    """
     agents, rollout = [], n_envs * n_steps
     for make in (bare, filtered):
         envs = make_vec_env(make, n_envs, monitor_kwargs=_monitored(make is filtered))
@@ -38,8 +44,15 @@ def compare(n_envs: int, n_steps: int, rounds: int, head_start: int = 0) -> list
     # The first round warms torch up.
     without, with_filter = 1e6 * seconds[1:].mean(axis=0) / rollout
     share = np.mean([e["episode_interventions"] for e in agents[1].ep_info_buffer or ()]) / 100
+    return without, with_filter, float(share)
+
+
+def compare(n_envs: int, n_steps: int, rounds: int, head_start: int = 0) -> list[object]:
+    races = np.array([race(n_envs, n_steps, rounds, head_start) for _ in range(REPEATS)])
+    (without, with_filter, share), ratios = races.mean(axis=0), races[:, 1] / races[:, 0]
     figures = f"{without:.0f}", f"{with_filter:.0f}", f"{with_filter / without:.2f}"
-    return [n_envs, n_steps, head_start, f"{share:.0%}", *figures]
+    spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
+    return [n_envs, n_steps, head_start, f"{share:.0%}", *figures, spread]
 
 
 def _monitored(is_filtered: bool) -> dict[str, Any]:
@@ -50,4 +63,4 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     header = ["envs", "n_steps", "trained first", "intervened", "us bare", "us filtered", "ratio"]
     cases = (8, 2048, 5), (8, 256, 12), (8, 256, 12, 61_440), (1, 2048, 12)
-    show(SPRING, header, [compare(*case) for case in cases])
+    show(f"{SPRING}, {REPEATS} repeats", [*header, "range"], [compare(*case) for case in cases])
