@@ -39,7 +39,7 @@ def design_local(anchor: Anchor, progress: Progress) -> dict[str, Array]:
     progress("shaping the terminal region")
     for axis in axes:
         for factor in (1.6, 1 / 1.6):
-            while (trial := min(1.0, factor * shares[axis])) != shares[axis]:
+            while (trial := min(1.0, float(factor * shares[axis]))) != shares[axis]:
                 reshaped = np.where(np.arange(shares.size) == axis, trial, shares)
                 tuner = _tuner_near(anchor, reshaped, _QUICK)
                 tuner.try_gains_of(best)
