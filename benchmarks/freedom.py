@@ -5,7 +5,7 @@ import sys
 import gymnasium as gym
 import numpy as np
 from harness import CART, QUADROTOR, SPRING, proposals, show, system_of
-from reference_nlp import Problem, ReferenceNlp, record
+from reference_nlp import Problem, ReferenceNlp, in_hindsight, record
 
 import rpofsf_gym as rp
 
@@ -41,7 +41,7 @@ def main() -> None:
         rows = [measure("the planner's", certificate, problems)]
         if certificate.method == "local":
             # No planner knows these beforehand, and the NLP's answer may need larger ones.
-            hindsight = [problem._replace(margins=problem.proved_margins) for problem in problems]
+            hindsight = [in_hindsight(certificate, problem) for problem in problems]
             rows.append(measure("the accepted plan's", certificate, hindsight))
         header = ["margins", "within 1 %", "worst", "safe but changed", "NLP failed"]
         show(f"{env_id}: {CASES} states and random actions", header, rows)

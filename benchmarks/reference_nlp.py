@@ -28,8 +28,7 @@ class Problem(NamedTuple):
     known_safe: bool
     proposed: Array
     decision: rp.Decision
-    plan: Array
-    proved_margins: Array
+    plan: AcceptedPlan
 
 
 def record(env: gym.Env[Any, Any], certificate: rp.Certificate, actions: Array) -> list[Problem]:
@@ -42,7 +41,7 @@ def record(env: gym.Env[Any, Any], certificate: rp.Certificate, actions: Array) 
         margins = safety_filter._planner.checker.sizer.expected.copy()
         known_safe = bool(safety_filter._estimator.estimate[KNOWN_SAFE])
         question = safety_filter.estimate, margins, known_safe, action
-        problems.append(Problem(*question, decision, plan.points, _tightest(certificate, plan)))
+        problems.append(Problem(*question, decision, plan))
         y, _, terminated, truncated, _ = env.step(decision.action)
         safety_filter.observe(y)
         if terminated or truncated:
@@ -50,14 +49,14 @@ def record(env: gym.Env[Any, Any], certificate: rp.Certificate, actions: Array) 
     return problems
 
 
-def _tightest(certificate: rp.Certificate, plan: AcceptedPlan) -> Array:
-    """The plan's margins, without the coarser ones that an early handover leaves."""
-    tube = certificate._tube
+def in_hindsight(certificate: rp.Certificate, problem: Problem) -> Problem:
+    """With the accepted plan's margins, without the coarser ones that an early handover leaves."""
+    tube, plan = certificate._tube, problem.plan
     if not isinstance(tube, LocalTube):
-        return plan.margins
+        return problem._replace(margins=plan.margins)
     margins = PlanMargins(tube, certificate.horizon, plan.estimate, plan.points.copy())
     margins.prove(hand_over_early=False)
-    return margins.proved
+    return problem._replace(margins=margins.proved)
 
 
 class ReferenceNlp:
@@ -138,7 +137,7 @@ class ReferenceNlp:
         )
         width = self._n + self._free + self._m
         if from_library or self._last is None or not problem.known_safe:
-            stages = np.insert(problem.plan, [self._n] * self._free, 1e-2, axis=1)
+            stages = np.insert(problem.plan.points, [self._n] * self._free, 1e-2, axis=1)
             guess = stages.ravel()[: -self._m]
         else:
             guess = np.concatenate([self._last[width:], self._last[-width:]])

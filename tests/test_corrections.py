@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import CART, METHODS, QUADROTOR, SPRING, Loop, spring_certificate, wrapped
 from plants import double_integrator
-from reference_nlp import ReferenceNlp, record
+from reference_nlp import ReferenceNlp, in_hindsight, record
 
 import rpofsf_gym as rp
 
@@ -32,7 +32,7 @@ def test_a_correction_is_as_small_as_an_independent_nlp_finds(env_id, method):
     reference, excesses = ReferenceNlp(certificate), []
     for problem in record(env, certificate, proposals):
         if problem.decision.intervened:
-            best = reference.closest(problem._replace(margins=problem.proved_margins))
+            best = reference.closest(in_hindsight(certificate, problem))
             least = np.linalg.norm(best - problem.proposed)
             excesses.append((problem.decision.correction - least) / (high - low).item())
     assert len(excesses) > 20
