@@ -12,10 +12,10 @@ import gymnasium as gym
 import numpy as np
 
 import rpofsf_gym as rp
-from rpofsf_gym._policies import OPEN_LOOP
-from rpofsf_gym._synthesis import _synthesize
-from rpofsf_gym._table import table
-from rpofsf_gym._validation import Array
+from rpofsf_gym._audit.policies import OPEN_LOOP
+from rpofsf_gym._search.synthesis import _synthesize
+from rpofsf_gym._support.table import table
+from rpofsf_gym._support.validation import Array
 
 SPRING, CART, QUADROTOR = (
     f"rpofsf/{name}-v0" for name in ("MassSpringDamper", "CartPole", "PlanarQuadrotor")

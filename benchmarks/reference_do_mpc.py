@@ -8,7 +8,7 @@ import numpy as np
 from reference_nlp import LEAST_START, Problem
 
 import rpofsf_gym as rp
-from rpofsf_gym._validation import Array
+from rpofsf_gym._support.validation import Array
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # it lists its own optional features

@@ -10,11 +10,11 @@ import gymnasium as gym
 import numpy as np
 
 import rpofsf_gym as rp
-from rpofsf_gym._proof.checker import AcceptedPlan
-from rpofsf_gym._proof.local import LocalTube
-from rpofsf_gym._proof.local_margins import PlanMargins
-from rpofsf_gym._proof.tube import KNOWN_SAFE
-from rpofsf_gym._validation import Array
+from rpofsf_gym._support.validation import Array
+from rpofsf_gym._trusted.checker import AcceptedPlan
+from rpofsf_gym._trusted.tubes.local import LocalTube
+from rpofsf_gym._trusted.tubes.local_margins import PlanMargins
+from rpofsf_gym._trusted.tubes.tube import KNOWN_SAFE
 
 # A smaller floor under the size of the free start slows IPOPT down.
 LEAST_START = 1e-4

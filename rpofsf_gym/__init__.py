@@ -8,8 +8,12 @@ from types import ModuleType
 
 from . import envs
 from ._audit import AuditReport, Finding, audit
-from ._certificate import Certificate
-from ._errors import (
+from ._model.system import System
+from ._model.tracing import rk4
+from ._runtime.filter import Decision, SafetyFilter
+from ._runtime.wrapper import OutputFeedbackSafetyWrapper
+from ._search.synthesis import synthesize
+from ._support.errors import (
     CallOrderError,
     CertificateError,
     InvalidInputError,
@@ -20,11 +24,7 @@ from ._errors import (
     UncertifiedError,
     UncertifiedWarning,
 )
-from ._filter import Decision, SafetyFilter
-from ._synthesis import synthesize
-from ._system import System
-from ._tracing import rk4
-from ._wrapper import OutputFeedbackSafetyWrapper
+from ._trusted.certificate import Certificate
 
 __version__ = "0.1.0"
 

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from . import __version__, _paper, benchmark
-from ._errors import MissingExtraError, SafetyFilterError
-from ._validation import as_count, require_extra
+from . import __version__, benchmark
+from ._paper.experiment import report, run_experiment
+from ._support.errors import MissingExtraError, SafetyFilterError
+from ._support.validation import as_count, require_extra
 from .envs._plant import NOISE_KINDS
 
 _FULL: dict[str, Any] = {"noises": ["uniform", "vertex"]}
@@ -70,14 +71,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run_paper(out: Path, seed: int) -> None:
-    experiment = _paper.run_experiment(as_count("--seed", seed, 0))
-    print(_paper.report(experiment))
+    experiment = run_experiment(as_count("--seed", seed, 0))
+    print(report(experiment))
     try:
         from .plots import save
     except MissingExtraError as error:
         print(f"The figure is left out: {error}")
         return
-    from ._paper_figure import draw
+    from ._paper.figure import draw
 
     print(f"The figure is in {save(draw(experiment), out)}.")
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from . import _validation as check
-from ._errors import InvalidInputError
-from ._recording import Episode, record
+from ._runtime.recording import Episode, record
+from ._support import validation as check
+from ._support.errors import InvalidInputError
 
 check.require_extra("matplotlib", "plot")
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import gymnasium as gym
 
-from . import _validation as check
-from ._certificate import Certificate
-from ._errors import InvalidInputError
-from ._scaling import UnitScale
-from ._sources import EnvSource, make_env
-from ._synthesis import synthesize
-from ._wrapper import OutputFeedbackSafetyWrapper, system_of
+from ._runtime.scaling import UnitScale
+from ._runtime.wrapper import OutputFeedbackSafetyWrapper, system_of
+from ._search.synthesis import synthesize
+from ._support import validation as check
+from ._support.errors import InvalidInputError
+from ._support.sources import EnvSource, make_env
+from ._trusted.certificate import Certificate
 
 check.require_extra("stable_baselines3", "rl")
 

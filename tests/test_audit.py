@@ -9,8 +9,8 @@ from helpers import CART, METHODS, QUADROTOR, SPRING, spring_certificate, system
 from plants import double_integrator, puck
 
 import rpofsf_gym as rp
-from rpofsf_gym._proof.local_margins import PlanMargins
-from rpofsf_gym._proof.tube import FixedSizer
+from rpofsf_gym._trusted.tubes.local_margins import PlanMargins
+from rpofsf_gym._trusted.tubes.tube import FixedSizer
 
 
 def true_state(env):

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from helpers import python
 
-from rpofsf_gym import _paper, benchmark
+from rpofsf_gym import benchmark
 from rpofsf_gym._cli import main
+from rpofsf_gym._paper import experiment as _paper
 
 
 def test_paper_prints_both_sets_of_constants_and_draws(tmp_path, capsys):

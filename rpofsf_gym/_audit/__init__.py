@@ -6,13 +6,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from .. import _validation as check
-from .._certificate import Certificate
-from .._errors import InvalidInputError
-from .._progress import Progress
-from .._system import System
-from .._violations import TrueState
-from .._wrapper import OutputFeedbackSafetyWrapper
+from .._model.system import System
+from .._model.violations import TrueState
+from .._runtime.wrapper import OutputFeedbackSafetyWrapper
+from .._support import validation as check
+from .._support.errors import InvalidInputError
+from .._support.progress import Progress
+from .._trusted.certificate import Certificate
 from .agreement import check_agreement
 from .hunt import hunt
 from .report import AuditReport, Finding

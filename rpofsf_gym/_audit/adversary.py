@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
-from .._certificate import Certificate
-from .._kernel import SYMBOLIC_LOCK, Evaluator, dense_function
-from .._policies import bang_bang_actions, random_actions
-from .._system import System, noise_matrix
-from .._validation import Array
-from .._violations import step_excess
+from .._model.system import System, noise_matrix
+from .._model.violations import step_excess
+from .._support.kernel import SYMBOLIC_LOCK, Evaluator, dense_function
+from .._support.validation import Array
+from .._trusted.certificate import Certificate
+from .policies import bang_bang_actions, random_actions
 
 
 class Adversary:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from .._errors import UncertifiableStartError
-from .._kernel import Evaluator
-from .._progress import Progress
-from .._proof.model import SINGLE, Model
-from .._validation import Array
-from .._violations import Judge, TrueState
-from .._wrapper import OutputFeedbackSafetyWrapper
+from .._model.violations import Judge, TrueState
+from .._runtime.wrapper import OutputFeedbackSafetyWrapper
+from .._support.errors import UncertifiableStartError
+from .._support.kernel import Evaluator
+from .._support.progress import Progress
+from .._support.validation import Array
+from .._trusted.model import SINGLE, Model
 from .adversary import Adversary
 from .report import Finding
 

@@ -3,16 +3,16 @@
 import casadi as ca
 import numpy as np
 
-from .._certificate import Certificate
-from .._errors import UncertifiableStartError
-from .._filter import SafetyFilter
-from .._kernel import SYMBOLIC_LOCK, Evaluator, dense_function
-from .._planning.actions import Request
-from .._planning.sqp import Budget
-from .._progress import Progress
-from .._system import System
-from .._validation import Array
-from .._violations import excess_names, step_excess
+from .._model.system import System
+from .._model.violations import excess_names, step_excess
+from .._runtime.filter import SafetyFilter
+from .._search.planning.actions import Request
+from .._search.planning.sqp import Budget
+from .._support.errors import UncertifiableStartError
+from .._support.kernel import SYMBOLIC_LOCK, Evaluator, dense_function
+from .._support.progress import Progress
+from .._support.validation import Array
+from .._trusted.certificate import Certificate
 from .adversary import Adversary
 from .report import Finding
 

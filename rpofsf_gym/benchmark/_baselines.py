@@ -10,13 +10,13 @@ import casadi as ca
 import gymnasium as gym
 import numpy as np
 
-from .._kernel import built_once, dense_function
-from .._planning.planner import Planner
-from .._planning.sqp import Budget
-from .._proof.checker import AcceptedPlan
-from .._proof.tube import KNOWN_SAFE, FixedSizer, Sizer, Tube, blank_estimate
-from .._validation import Array
-from .._wrapper import OutputFeedbackSafetyWrapper
+from .._runtime.wrapper import OutputFeedbackSafetyWrapper
+from .._search.planning.planner import Planner
+from .._search.planning.sqp import Budget
+from .._support.kernel import built_once, dense_function
+from .._support.validation import Array
+from .._trusted.checker import AcceptedPlan
+from .._trusted.tubes.tube import KNOWN_SAFE, FixedSizer, Sizer, Tube, blank_estimate
 
 
 class ViolationPenalty(gym.Wrapper[Any, Any, Any, Any]):

@@ -8,9 +8,9 @@ from typing import Any
 
 import gymnasium as gym
 
-from .._certificate import Certificate
-from .._sources import EnvSource, make_env
-from .._violations import TrueState
+from .._model.violations import TrueState
+from .._support.sources import EnvSource, make_env
+from .._trusted.certificate import Certificate
 
 POLICIES = ("random", "bang-bang", "ppo")
 PROTECTIONS = ("none", "penalty", "nominal", "paper", "default")

@@ -8,15 +8,15 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import _validation as check
-from .._certificate import Certificate
-from .._errors import InvalidInputError, SynthesisError
-from .._progress import Progress
-from .._sources import EnvSource
-from .._synthesis import synthesize
-from .._system import System
-from .._violations import TrueState
-from .._wrapper import system_of
+from .._model.system import System
+from .._model.violations import TrueState
+from .._runtime.wrapper import system_of
+from .._search.synthesis import synthesize
+from .._support import validation as check
+from .._support.errors import InvalidInputError, SynthesisError
+from .._support.progress import Progress
+from .._support.sources import EnvSource
+from .._trusted.certificate import Certificate
 from ._cases import OWN_NOISE, POLICIES, PROTECTIONS, Case, Job, make_plant
 from ._executors import finished_runs
 from ._records import Run, read_run, write_run

@@ -12,7 +12,7 @@ from typing import Any
 
 import cloudpickle
 
-from .._validation import require_extra, require_type
+from .._support.validation import require_extra, require_type
 from ._cases import Job
 from ._records import Run
 from ._runner import execute

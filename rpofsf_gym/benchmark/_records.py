@@ -6,8 +6,8 @@ import math
 import os
 from typing import Any
 
-from .._errors import InvalidInputError
-from .._files import read_versioned, whole, write_atomically
+from .._support.errors import InvalidInputError
+from .._support.files import read_versioned, whole, write_atomically
 from ._cases import Case
 
 FORMAT = "rpofsf_gym benchmark run"

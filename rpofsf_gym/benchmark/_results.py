@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import InvalidInputError
-from .._files import write_atomically
-from .._table import table
+from .._support.errors import InvalidInputError
+from .._support.files import write_atomically
+from .._support.table import table
 from ._cases import POLICIES, PROTECTIONS
 from ._records import Run, read_run
 

@@ -10,11 +10,11 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from .._errors import InvalidInputError
-from .._policies import OPEN_LOOP
-from .._scaling import UnitScale
-from .._violations import Judge
-from .._wrapper import OutputFeedbackSafetyWrapper
+from .._audit.policies import OPEN_LOOP
+from .._model.violations import Judge
+from .._runtime.scaling import UnitScale
+from .._runtime.wrapper import OutputFeedbackSafetyWrapper
+from .._support.errors import InvalidInputError
 from ._baselines import NominalFilter, ViolationPenalty
 from ._cases import Job, make_plant
 from ._records import Run

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._validation import Array, Box
+from .._support.validation import Array, Box
 
 Colour: TypeAlias = tuple[int, int, int]
 

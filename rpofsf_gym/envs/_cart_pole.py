@@ -5,9 +5,9 @@ import math
 
 import casadi as ca
 
-from .._system import System
-from .._tracing import rk4
-from .._validation import Array
+from .._model.system import System
+from .._model.tracing import rk4
+from .._support.validation import Array
 from ._canvas import GREY, INK, INTERVENTION, LIMIT, Canvas
 from ._plant import PlantEnv
 

@@ -6,9 +6,9 @@ import math
 import casadi as ca
 import numpy as np
 
-from .._system import System
-from .._tracing import rk4
-from .._validation import Array, require_type
+from .._model.system import System
+from .._model.tracing import rk4
+from .._support.validation import Array, require_type
 from ._canvas import GOAL, INK, INTERVENTION, LIMIT, Canvas
 from ._plant import PlantEnv
 

@@ -8,12 +8,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import _validation as check
-from .._errors import CallOrderError
-from .._kernel import SYMBOLIC_LOCK, Evaluator, dense_function
-from .._system import System, noise_matrix
-from .._validation import Array, Box
-from .._violations import step_excess, violation_depth
+from .._model.system import System, noise_matrix
+from .._model.violations import step_excess, violation_depth
+from .._support import validation as check
+from .._support.errors import CallOrderError
+from .._support.kernel import SYMBOLIC_LOCK, Evaluator, dense_function
+from .._support.validation import Array, Box
 from ._canvas import Canvas, draw_gauges
 
 NOISE_KINDS = ("uniform", "vertex", "none")

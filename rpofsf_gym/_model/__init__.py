@@ -1,0 +1,1 @@
+"""The plant as the user declares it, and the graphs that its functions trace to."""

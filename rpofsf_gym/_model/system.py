@@ -1,0 +1,193 @@
+"""The description of a plant."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Sequence
+from typing import Any, Self
+
+import casadi as ca
+import numpy as np
+
+from .._support import validation as check
+from .._support.errors import InvalidInputError
+from .._support.kernel import SYMBOLIC_LOCK
+from .._support.validation import Array, frozen
+from .tracing import trace
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class System:
+    """A plant `x+ = dynamics(x, u) + E w`, `y = output(x) + F v`, with its limits.
+
+    Functions are traced into `casadi.Function`s and numbers become read-only arrays. Make a
+    variant with `dataclasses.replace`.
+
+    Attributes:
+        dynamics: `(x, u) -> x_next`, called with CasADi symbols. `rk4` makes one from an ODE.
+        output: `x -> y`, linear or not.
+        state_bounds: `(low, high)`: the safe box, and the domain of every proof.
+        input_bounds: `(low, high)` for the input.
+        process_noise: Half-widths of a box added to `x_next`, or a matrix `E` that multiplies a
+            vector in the unit box.
+        measurement_noise: The same for `y`, with the matrix `F`.
+        initial_state: `(low, high)`: all that is known of the state at a reset.
+        constraints: `(x, u) -> [g1, ...]`, each kept `<= 0`.
+        equilibrium: `(x, u)` where backup plans end. Synthesis finds one if it is omitted.
+        state_names: Names for messages and plots.
+
+    Raises:
+        InvalidInputError: An argument is malformed or past the library's size limits.
+    """
+
+    dynamics: Any
+    output: Any
+    state_bounds: Any
+    input_bounds: Any
+    process_noise: Any
+    measurement_noise: Any
+    initial_state: Any
+    constraints: Any = None
+    equilibrium: Any = None
+    state_names: Any = None
+
+    def __post_init__(self) -> None:
+        states = check.as_box("state_bounds", self.state_bounds)
+        inputs = check.as_box("input_bounds", self.input_bounds)
+        n = _limited("state_bounds", states[0].size, check.MAX_STATES, "states")
+        m = _limited("input_bounds", inputs[0].size, check.MAX_INPUTS, "inputs")
+        centre = [(low + high) / 2 for low, high in (states, inputs)]
+        with SYMBOLIC_LOCK:
+            dynamics = _finite_at(trace("dynamics", self.dynamics, (n, m)), centre)
+            output = _finite_at(trace("output", self.output, (n,)), centre[:1])
+            constraints = None
+            if self.constraints is not None:
+                constraints = trace("constraints", self.constraints, (n, m))
+                rows = constraints.numel_out(0)
+                _limited("constraints", rows, check.MAX_CONSTRAINTS, "rows", least=0)
+                constraints = constraints if rows else None
+        if dynamics.numel_out(0) != n:
+            raise InvalidInputError(
+                f"dynamics: expected {n} values, one per state, got {dynamics.numel_out(0)}"
+            )
+        p = _limited("output", output.numel_out(0), check.MAX_OUTPUTS, "outputs")
+        start = check.as_box("initial_state", self.initial_state, n, flat_ok=True)
+        if (start[0] > states[1]).any() or (start[1] < states[0]).any():
+            raise InvalidInputError(
+                f"initial_state: expected a box that meets state_bounds {states}, got {start}"
+            )
+        vars(self).update(
+            dynamics=dynamics,
+            output=output,
+            constraints=constraints,
+            state_bounds=tuple(map(frozen, states)),
+            input_bounds=tuple(map(frozen, inputs)),
+            initial_state=tuple(map(frozen, start)),
+            process_noise=_noise("process_noise", self.process_noise, n),
+            measurement_noise=_noise("measurement_noise", self.measurement_noise, p),
+            equilibrium=_equilibrium(self.equilibrium, n, m),
+            state_names=_names(self.state_names, n),
+        )
+
+    @property
+    def n_states(self) -> int:
+        return int(self.dynamics.numel_in(0))
+
+    @property
+    def n_inputs(self) -> int:
+        return int(self.dynamics.numel_in(1))
+
+    @property
+    def n_outputs(self) -> int:
+        return int(self.output.numel_out(0))
+
+    @functools.cached_property
+    def _fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        for value in self._fields().values():
+            if isinstance(value, ca.Function):
+                with SYMBOLIC_LOCK:
+                    digest.update(value.serialize().encode())
+            else:
+                parts = value if isinstance(value, tuple) else (value,)
+                digest.update(repr([np.asarray(part).tolist() for part in parts]).encode())
+        return digest.hexdigest()
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, System) and self._fingerprint == other._fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.state_names)
+        return f"System(states=({names}), inputs={self.n_inputs}, outputs={self.n_outputs})"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(System, **self._fields()), ()
+
+
+def noise_matrix(noise: Array) -> Array:
+    """The matrix that maps the unit box onto a `System`'s noise set, without zero columns."""
+    matrix = np.diag(noise) if noise.ndim == 1 else noise
+    return np.array(matrix[:, matrix.any(axis=0)])
+
+
+def _limited(name: str, count: int, most: int, what: str, least: int = 1) -> int:
+    if not least <= count <= most:
+        raise InvalidInputError(f"{name}: expected {least} to {most} {what}, got {count}")
+    return count
+
+
+def _finite_at(function: ca.Function, centre: Sequence[Array]) -> ca.Function:
+    value = function(*centre).full().ravel()
+    if not np.isfinite(value).all():
+        raise InvalidInputError(
+            f"{function.name()}: expected finite values inside the bounds, "
+            f"got {value} (NaN or infinity) at their centre"
+        )
+    return function
+
+
+def _noise(name: str, value: Any, size: int) -> Array:
+    noise = check.as_array(name, value)
+    if noise.ndim < 2:
+        noise = check.as_vector(name, noise, size)
+        if (noise < 0).any():
+            raise InvalidInputError(f"{name}: expected half-widths >= 0, got {noise}")
+    elif noise.ndim > 2 or len(noise) != size or noise.shape[1] > check.MAX_NOISE_COLUMNS:
+        raise InvalidInputError(
+            f"{name}: expected {size} half-widths, or a matrix with {size} rows and at most "
+            f"{check.MAX_NOISE_COLUMNS} columns, got shape {noise.shape}"
+        )
+    elif not np.isfinite(noise).all():
+        raise InvalidInputError(f"{name}: expected finite numbers, got {noise}")
+    return frozen(noise)
+
+
+def _equilibrium(value: Any, n: int, m: int) -> tuple[Array, Array] | None:
+    if value is None:
+        return None
+    state, action = check.as_pair("equilibrium", value, "(x, u)")
+    return (
+        frozen(check.as_vector("equilibrium (x)", state, n)),
+        frozen(check.as_vector("equilibrium (u)", action, m)),
+    )
+
+
+def _names(value: Any, n: int) -> tuple[str, ...]:
+    if value is None:
+        return tuple(f"x[{index}]" for index in range(n))
+    if (
+        not isinstance(value, list | tuple)
+        or len(value) != n
+        or not all(isinstance(name, str) for name in value)
+    ):
+        raise InvalidInputError(f"state_names: expected {n} strings, got {value!r}")
+    return tuple(value)

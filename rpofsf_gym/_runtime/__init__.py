@@ -1,0 +1,1 @@
+"""The filter and the wrappers, which apply only what the checker accepted."""

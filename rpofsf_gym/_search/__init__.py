@@ -1,0 +1,1 @@
+"""Everything that only proposes: the offline synthesis and the online planner."""

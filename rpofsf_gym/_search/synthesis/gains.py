@@ -1,0 +1,170 @@
+"""Tuning the feedback and observer gains directly on the margins of the joint tube."""
+
+import contextlib
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+
+from ..._support.errors import CertificateError
+from ..._support.validation import Array
+from ..._trusted.intervals.slopes import Slopes
+from ..._trusted.tubes.joint import JointErrors
+from .anchor import Anchor
+from .linear import lqr_gain, spectral_radius
+
+_HOPELESS = 1e3
+# No further tuning brings a loop gain from here to below 1.
+_LOST_CAUSE = 1.3
+# Numbers that one stage of the tuning may compute. Counting them, not seconds, keeps it repeatable.
+_WORK = 6e8
+# A new plan starts from the estimator's box, about this share of the linear observer's bound.
+_TYPICAL_START = 0.6
+
+
+class _OutOfWorkError(Exception):
+    pass
+
+
+class GainTuner:
+    """Keeps the best gains that it has tried, in half-widths.
+
+    Attributes:
+        cost: Near the logarithm of the largest share of the room that the tube takes.
+        margins: Their steady margins.
+        loop_gain: How strongly the nonlinearity feeds back on their tube.
+    """
+
+    def __init__(self, anchor: Anchor, dynamics: Slopes, output: Slopes) -> None:
+        self._anchor, self._slopes = anchor, (dynamics, output)
+        model, n = anchor.model, anchor.model.n
+        self._room, self._start = anchor.room, anchor.start[n : 2 * n]
+        self._whole_room = model.limits.room(anchor.point)
+        start_share = abs(model.limits.rows[:, :n]) @ self._start / self._whole_room
+        self._start_allowance = np.maximum(0.7, 1.2 * start_share)
+        slope = dynamics.middle * model.limits.half_width / anchor.state_scale[:, None]
+        self._a, self._b = slope[:, :n], slope[:, n:]
+        self._c = output.middle * anchor.state_scale / anchor.output_scale[:, None]
+        self._work_left = _WORK
+        self._gains = np.zeros((model.m, n)), np.zeros((n, model.p))
+        self.cost, self.margins = _HOPELESS, np.full(len(self._room), np.inf)
+        self.loop_gain = np.inf
+
+        sensor = model.measurement_box / anchor.output_scale
+        process = model.process_box / anchor.state_scale
+        process += 0.02 * dynamics.radius @ self._room[: n + model.m] / anchor.state_scale
+        process += 0.01 * max(process.max(), 0.1 * sensor.min())
+        room = self._room[: n + model.m] / model.limits.half_width
+        self._base = np.concatenate(
+            [room**-2, process**2, np.maximum(sensor, 1e-3 * process.min()) ** 2]
+        )
+        self._log_weights = np.zeros(self._base.size)
+
+    @property
+    def gains(self) -> tuple[Array, Array]:
+        """The feedback and observer gains in the system's units."""
+        feedback, observer = self._gains
+        return self._anchor.feedback_in_units(feedback), self._anchor.observer_in_units(observer)
+
+    def try_grid(self) -> None:
+        """LQR and Kalman gains, over a few orders of magnitude of their weights."""
+        model = self._anchor.model
+        for effort, doubt in itertools.product((-4.0, -2.0, 0.0, 2.0), (-4.0, -2.0, 0.0, 2.0)):
+            self._try_weights(
+                np.repeat([0, effort, 0, doubt], [model.n, model.m, model.n, model.p])
+            )
+
+    def try_gains_of(self, other: "GainTuner") -> None:
+        self._try(*other._gains)
+
+    def refine(self) -> None:
+        """Optimise those weights, and then every entry of the gains."""
+        if self.cost >= _HOPELESS or self.loop_gain > 2 * _LOST_CAUSE:
+            return
+        self._minimise(self._try_weights, self._log_weights, 1e-3, iterations=20)
+        for step in (1e-3, 1e-4) if self.loop_gain < _LOST_CAUSE else ():
+            self._refine_entries(step)
+
+    def _refine_entries(self, step: float) -> None:
+        feedback, observer = self._gains
+        feedback_step = abs(feedback) + 0.1 * abs(feedback).max() + 1e-3
+        observer_step = abs(observer) + 0.1 * abs(observer).max(axis=1, keepdims=True) + 1e-3
+
+        def cost(change: Array) -> float:
+            first, second = np.split(0.3 * change, [feedback.size])
+            return self._try(
+                feedback + feedback_step * first.reshape(feedback.shape),
+                observer + observer_step * second.reshape(observer.shape),
+            )
+
+        self._minimise(cost, np.zeros(feedback.size + observer.size), step, iterations=40)
+
+    def _minimise(
+        self, cost: Callable[[Array], float], start: Array, step: float, iterations: int
+    ) -> None:
+        self._work_left = _WORK
+        options = {"maxiter": iterations, "eps": step, "ftol": 1e-5}
+        with contextlib.suppress(_OutOfWorkError):
+            scipy.optimize.minimize(cost, start, method="L-BFGS-B", options=options)
+        self._work_left = _WORK
+
+    def _try_weights(self, log_weights: Array) -> float:
+        n, m = self._b.shape
+        weights = self._base * np.exp(log_weights.clip(-15, 15))
+        states, inputs, process, sensor = np.split(weights, [n, n + m, 2 * n + m])
+        try:
+            feedback = lqr_gain(self._a, self._b, states, inputs)
+            # The Kalman gain that corrects with the newest measurement, by duality.
+            seen, unit = self._c @ self._a, process.max()
+            sensor = sensor + self._c**2 @ process
+            observer = -lqr_gain(self._a.T, seen.T, process / unit, sensor / unit).T
+        except np.linalg.LinAlgError:
+            return max(self.cost, 0.0) + 10
+        best = self.cost
+        cost = self._try(feedback, observer)
+        if cost < best:
+            self._log_weights = log_weights.copy()
+        return cost
+
+    def _try(self, feedback: Array, observer: Array) -> float:
+        anchor, n = self._anchor, self._anchor.model.n
+        if self._work_left < 0 and self.cost < _HOPELESS:
+            raise _OutOfWorkError
+        errors = JointErrors(
+            anchor.model,
+            *self._slopes,
+            anchor.feedback_in_units(feedback),
+            anchor.observer_in_units(observer),
+        )
+        self._work_left -= 1e5
+        try:
+            if not spectral_radius(errors.transition) < 1 - 1e-4:
+                return max(self.cost, 0.0) + 10
+            responses, tail = errors.responses(decayed=1e-3)
+        except (CertificateError, np.linalg.LinAlgError):
+            return max(self.cost, 0.0) + 10
+        self._work_left -= 4 * responses.size
+        noise_steps, noise_total, loop_steps, loop_tail = errors.effects(responses, tail)
+
+        # Past a loop gain of 1 there is no tube; a penalty then leads back.
+        loop = loop_steps.sum(axis=0) + loop_tail
+        loop_gain = spectral_radius(loop)
+        amplifier = np.linalg.inv(np.eye(len(loop)) - loop / max(1.0, loop_gain / 0.9))
+        steady = amplifier @ noise_total
+        free = abs(responses[:, :, :n] + responses[:, :, n:])
+        noise = np.cumsum(noise_steps, axis=0) - noise_steps
+        usual, first = (
+            (amplifier @ np.maximum((free @ radius + noise).max(axis=0), noise_total))[:-n]
+            for radius in (_TYPICAL_START * steady[-n:], self._start)
+        )
+        too_wide = np.log(np.maximum(first / self._whole_room / self._start_allowance, 1.0))
+        cost = float(
+            np.log(np.linalg.norm((usual + steady[:-n]) / (2 * self._room), 4) + 1e-6)
+            + 10 * np.log(max(1.0, loop_gain / 0.9))
+            + 2 * np.minimum(too_wide**2, 0.5 * too_wide).max()
+        )
+        if cost < self.cost:
+            self.cost, self._gains, self.margins = cost, (feedback, observer), steady[:-n]
+            self.loop_gain = loop_gain
+        return cost if np.isfinite(cost) else max(self.cost, 0.0) + 10

@@ -1,0 +1,119 @@
+"""Checks of user input, and the size limits of the library."""
+
+import importlib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InvalidInputError, MissingExtraError
+
+Array: TypeAlias = NDArray[np.float64]
+Box: TypeAlias = tuple[Array, Array]
+
+MAX_STATES = 32
+MAX_INPUTS = 16
+MAX_OUTPUTS = 32
+MAX_CONSTRAINTS = 128
+MAX_NOISE_COLUMNS = 64
+MAX_HORIZON = 1000
+
+
+def as_array(name: str, value: Any) -> Array:
+    """Return a fresh float64 copy of `value`, which must hold real numbers only."""
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InvalidInputError(f"{name}: expected real numbers, got {value!r}") from error
+    if array.dtype.kind not in "fiub":
+        raise InvalidInputError(f"{name}: expected real numbers, got {value!r}")
+    return array.astype(np.float64)
+
+
+def as_vector(name: str, value: Any, size: int | None = None, *, finite: bool = True) -> Array:
+    """Return `value` as a fresh vector. A scalar counts as a vector of one."""
+    vector = as_array(name, value)
+    if vector.ndim > 1 or vector.size == 0 or size not in (None, vector.size):
+        expected = "a non-empty vector" if size is None else f"shape ({size},)"
+        raise InvalidInputError(f"{name}: expected {expected}, got shape {vector.shape}")
+    if finite and not np.isfinite(vector).all():
+        raise InvalidInputError(f"{name}: expected finite numbers, got {vector}")
+    return vector.reshape(-1)
+
+
+def as_pair(name: str, value: Any, parts: str) -> tuple[Any, Any]:
+    try:
+        first, second = value
+    except (TypeError, ValueError) as error:
+        raise InvalidInputError(f"{name}: expected a pair {parts}, got {value!r}") from error
+    return first, second
+
+
+def as_box(name: str, value: Any, size: int | None = None, *, flat_ok: bool = False) -> Box:
+    """Return `value` as `(low, high)`. `flat_ok` allows `low == high`."""
+    first, second = as_pair(name, value, "(low, high)")
+    low = as_vector(f"{name} (low)", first, size)
+    high = as_vector(f"{name} (high)", second, low.size)
+    crossed = low > high if flat_ok else low >= high
+    if crossed.any():
+        index = int(crossed.argmax())
+        raise InvalidInputError(
+            f"{name}: expected low {'<=' if flat_ok else '<'} high, "
+            f"got low {low[index]} and high {high[index]} at index {index}"
+        )
+    return low, high
+
+
+def as_count(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InvalidInputError(f"{name}: expected an integer {span}, got {value!r}")
+    return int(value)
+
+
+def as_magnitude(name: str, value: Any, *, zero_ok: bool = False) -> float:
+    number = float(value) if isinstance(value, Real) else math.nan
+    if not (0 < number < math.inf or (zero_ok and number == 0)):
+        bound = ">= 0" if zero_ok else "> 0"
+        raise InvalidInputError(f"{name}: expected a finite number {bound}, got {value!r}")
+    return number
+
+
+def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise InvalidInputError(f"{name}: expected one of {listed}, got {value!r}")
+    return value
+
+
+def require_type(name: str, value: Any, expected: type) -> None:
+    if not isinstance(value, expected):
+        raise InvalidInputError(
+            f"{name}: expected a {expected.__name__}, got {type(value).__name__}"
+        )
+
+
+def require_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say in one line how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f'{module} is missing: install the "{extra}" extra, '
+            f'as in pip install "rpofsf_gym[{extra}]"'
+        ) from error
+
+
+def frozen(array: Any) -> Array:
+    """Return a read-only float64 copy."""
+    copy = np.array(array, dtype=np.float64)
+    copy.flags.writeable = False
+    return copy

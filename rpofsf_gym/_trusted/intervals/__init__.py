@@ -1,0 +1,1 @@
+"""Enclosing the values and the derivatives of a model over boxes."""

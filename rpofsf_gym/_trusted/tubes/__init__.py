@@ -1,0 +1,1 @@
+"""Tubes: how far the plant can stray from a plan under the backup law."""

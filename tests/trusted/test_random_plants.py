@@ -1,0 +1,68 @@
+"""Seeded properties of the proofs, on plants that nothing was fitted to."""
+
+import numpy as np
+import pytest
+from helpers import Loop, break_planner, inside, value
+from plants import random_plant
+
+import rpofsf_gym as rp
+from rpofsf_gym._trusted.model import model_of
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_enclosures_hold_sampled_jacobians(seed):
+    model, rng = model_of(random_plant(seed)), np.random.default_rng(seed)
+    for part in (model.dynamics, model.output):
+        low, high = part.domain
+        for point in np.clip(
+            rng.uniform(2 * low - high, 2 * high - low, (60, len(low))), low, high
+        ):
+            jacobian, slopes = part.jacobian(point).full(), part.slopes
+            assert (abs(jacobian - slopes.middle) <= slopes.radius + 1e-14 * abs(jacobian)).all()
+            gaps = abs(jacobian - slopes.cell_middles) - 1e-14 * abs(jacobian)
+            assert (gaps <= slopes.cell_radii).all(axis=(1, 2)).any()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_estimator_holds_the_true_state(seed):
+    loop = Loop(rp.synthesize(random_plant(seed)), ("vertex", "hiding")[seed % 2], seed)
+    loop.run("bang-bang", 200)
+    low, high = loop.filter.state_enclosure
+    assert inside(loop.state, (low, high))
+    assert (high - low < 0.5 * np.diff(loop.system.state_bounds, axis=0)).all()
+
+
+@pytest.mark.parametrize(
+    ("seed", "method"),
+    [
+        *((s, "auto") for s in range(8)),
+        (0, "lyapunov"),
+        (3, "lyapunov"),
+        (1, "local"),
+        (2, "local"),
+    ],
+)
+def test_the_tube_holds_the_true_trajectory(monkeypatch, seed, method):
+    certificate, used = rp.synthesize(random_plant(seed), method=method), 0.0
+    for noise in ("vertex", "hiding"):
+        loop = Loop(certificate, noise, seed)
+        loop.run("bang-bang", 30)
+        plan = loop.filter._plan
+        margins = plan.margins[:-1].reshape(len(plan.points), -1)
+        break_planner(monkeypatch, loop.filter)
+        for point, margin in zip(plan.points[1:-1], margins[1:], strict=False):
+            state = loop.state
+            actual = np.concatenate([state, loop.run("random", 1)[0].action])
+            assert (abs(actual - point) <= margin).all()
+            used = max(used, (abs(actual - point) / margin).max())
+        assert loop.run("random", 60)[-1].tier == "terminal"
+    assert used > 0.1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_plans_follow_the_exact_model(seed):
+    loop = Loop(rp.synthesize(random_plant(seed)), seed=seed)
+    loop.run("wall", 20)
+    states, inputs = np.split(loop.filter._plan.points, [loop.system.n_states], axis=1)
+    for state, action, following in zip(states, inputs, states[1:], strict=False):
+        assert value(loop.system.dynamics, state, action) == pytest.approx(following, rel=1e-12)
