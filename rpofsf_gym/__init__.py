@@ -8,8 +8,8 @@ from types import ModuleType
 
 from . import envs
 from ._audit import AuditReport, Finding, audit
+from ._model.integrators import rk4
 from ._model.system import System
-from ._model.tracing import rk4
 from ._runtime.filter import Decision, SafetyFilter
 from ._runtime.wrapper import OutputFeedbackSafetyWrapper
 from ._search.synthesis import synthesize

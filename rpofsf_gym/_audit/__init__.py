@@ -44,6 +44,7 @@ def audit(
         seed: The same seed gives the same report.
         measurement: `observation -> y`, as for the wrapper.
         true_state: `env -> x`. With it the audit also finds mismatches that no output shows.
+            Violations are judged by it, and by the env's `info["cost"]`.
         estimator: As for the wrapper.
     """
     steps, seed = check.as_count("steps", steps, 4), check.as_count("seed", seed, 0)

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
-from .._model.system import System, noise_matrix
+from .._model.noise import noise_matrix
+from .._model.system import System
 from .._model.violations import step_excess
 from .._support.kernel import SYMBOLIC_LOCK, Evaluator, dense_function
 from .._support.validation import Array

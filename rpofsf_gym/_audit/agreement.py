@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from .._model.violations import Judge, TrueState
+from .._model.violations import Judge, TrueState, reported_depth
 from .._runtime.wrapper import OutputFeedbackSafetyWrapper
 from .._support.errors import UncertifiableStartError
 from .._support.kernel import Evaluator
@@ -44,12 +44,15 @@ def check_agreement(
             *_, terminated, truncated, info = env.step(adversary.action(safety_filter.estimate))
             step, depth = step + 1, judge.depth(info)
             episode_end = step if terminated or truncated else episode_end
-        messages = {"mismatch": safety_filter.fault}
-        if judge.state is not None:
-            y = safety_filter._estimator.transition.next_measurement
-            messages["mismatch"] = residuals(before, judge.state, y, info) or safety_filter.fault
+        y = safety_filter._estimator.transition.next_measurement
+        # A missing reading can end the guarantee on a plant that behaves just as declared.
+        is_dropout = not np.isfinite(y).all() and not safety_filter._estimator.contradicted
+        messages = {"dropout" if is_dropout else "mismatch": safety_filter.fault}
+        if judge.state is not None and (residual := residuals(before, judge.state, y, info)):
+            messages["mismatch"] = residual
         if depth:
-            messages["violation"] = f"a constraint was broken by {depth:.3g}"
+            witness = ', as info["cost"] reports' if reported_depth(info) else ""
+            messages["violation"] = f"a constraint was broken by {depth:.3g}{witness}"
         findings = [Finding(kind, "env", step, text) for kind, text in messages.items() if text]
         if findings:
             return step, findings

@@ -9,7 +9,8 @@ class Finding(NamedTuple):
 
     Attributes:
         kind: "mismatch" if the plant does not behave as declared, "violation" if a constraint
-            was broken, or "start" if no safe plan exists from the initial states.
+            was broken, "dropout" if a missing measurement ended the guarantee, or "start" if no
+            safe plan exists from the initial states.
         where: "env" or "model".
         step: The number of steps of that part until then.
         message: What happened.

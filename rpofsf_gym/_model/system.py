@@ -13,6 +13,7 @@ from .._support import validation as check
 from .._support.errors import InvalidInputError
 from .._support.kernel import SYMBOLIC_LOCK
 from .._support.validation import Array, frozen
+from .noise import read_noise
 from .tracing import trace
 
 
@@ -28,8 +29,8 @@ class System:
         output: `x -> y`, linear or not.
         state_bounds: `(low, high)`: the safe box, and the domain of every proof.
         input_bounds: `(low, high)` for the input.
-        process_noise: Half-widths of a box added to `x_next`, or a matrix `E` that multiplies a
-            vector in the unit box.
+        process_noise: Half-widths of a box added to `x_next`, a pair `(-w, w)`, or a matrix `E`
+            that multiplies a vector in the unit box.
         measurement_noise: The same for `y`, with the matrix `F`.
         initial_state: `(low, high)`: all that is known of the state at a reset.
         constraints: `(x, u) -> [g1, ...]`, each kept `<= 0`.
@@ -58,11 +59,11 @@ class System:
         m = _limited("input_bounds", inputs[0].size, check.MAX_INPUTS, "inputs")
         centre = [(low + high) / 2 for low, high in (states, inputs)]
         with SYMBOLIC_LOCK:
-            dynamics = _finite_at(trace("dynamics", self.dynamics, (n, m)), centre)
-            output = _finite_at(trace("output", self.output, (n,)), centre[:1])
+            dynamics = _finite_at(trace("dynamics", self.dynamics, (states, inputs)), centre)
+            output = _finite_at(trace("output", self.output, (states,)), centre[:1])
             constraints = None
             if self.constraints is not None:
-                constraints = trace("constraints", self.constraints, (n, m))
+                constraints = trace("constraints", self.constraints, (states, inputs))
                 rows = constraints.numel_out(0)
                 _limited("constraints", rows, check.MAX_CONSTRAINTS, "rows", least=0)
                 constraints = constraints if rows else None
@@ -83,8 +84,8 @@ class System:
             state_bounds=tuple(map(frozen, states)),
             input_bounds=tuple(map(frozen, inputs)),
             initial_state=tuple(map(frozen, start)),
-            process_noise=_noise("process_noise", self.process_noise, n),
-            measurement_noise=_noise("measurement_noise", self.measurement_noise, p),
+            process_noise=read_noise("process_noise", self.process_noise, n),
+            measurement_noise=read_noise("measurement_noise", self.measurement_noise, p),
             equilibrium=_equilibrium(self.equilibrium, n, m),
             state_names=_names(self.state_names, n),
         )
@@ -133,12 +134,6 @@ class System:
         return functools.partial(System, **self._fields()), ()
 
 
-def noise_matrix(noise: Array) -> Array:
-    """The matrix that maps the unit box onto a `System`'s noise set, without zero columns."""
-    matrix = np.diag(noise) if noise.ndim == 1 else noise
-    return np.array(matrix[:, matrix.any(axis=0)])
-
-
 def _limited(name: str, count: int, most: int, what: str, least: int = 1) -> int:
     if not least <= count <= most:
         raise InvalidInputError(f"{name}: expected {least} to {most} {what}, got {count}")
@@ -153,22 +148,6 @@ def _finite_at(function: ca.Function, centre: Sequence[Array]) -> ca.Function:
             f"got {value} (NaN or infinity) at their centre"
         )
     return function
-
-
-def _noise(name: str, value: Any, size: int) -> Array:
-    noise = check.as_array(name, value)
-    if noise.ndim < 2:
-        noise = check.as_vector(name, noise, size)
-        if (noise < 0).any():
-            raise InvalidInputError(f"{name}: expected half-widths >= 0, got {noise}")
-    elif noise.ndim > 2 or len(noise) != size or noise.shape[1] > check.MAX_NOISE_COLUMNS:
-        raise InvalidInputError(
-            f"{name}: expected {size} half-widths, or a matrix with {size} rows and at most "
-            f"{check.MAX_NOISE_COLUMNS} columns, got shape {noise.shape}"
-        )
-    elif not np.isfinite(noise).all():
-        raise InvalidInputError(f"{name}: expected finite numbers, got {noise}")
-    return frozen(noise)
 
 
 def _equilibrium(value: Any, n: int, m: int) -> tuple[Array, Array] | None:

@@ -1,6 +1,9 @@
 """Turning the user's Python functions into CasADi functions."""
 
+import contextlib
+import copy
 import math
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,15 +12,13 @@ import numpy as np
 
 from .._support.errors import InvalidInputError
 from .._support.kernel import dense_function
-from .._support.validation import as_count, as_magnitude
+from .._support.validation import Box
+from .conversions import USE_CASADI, conversions_refused, users_line
 
-_USE_CASADI = (
-    "Use CasADi's operations (casadi.sin, casadi.fmax, casadi.if_else), "
-    "not math.sin, float(), max() or `if`."
-)
+_SAMPLES = 6
 
 
-def _column(value: Any) -> Any:
+def as_column(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         value = list(value.reshape(-1))
     if isinstance(value, list | tuple):
@@ -25,64 +26,37 @@ def _column(value: Any) -> Any:
     return ca.vec(value) if min(getattr(value, "shape", (1,))) == 1 else value
 
 
-def rk4(ode: Callable[[Any, Any], Any], dt: float, substeps: int = 1) -> Callable[[Any, Any], Any]:
-    """Discretise `dx/dt = ode(x, u)` with the classic Runge-Kutta method.
-
-    Args:
-        ode: Returns the state's derivative as a list or a CasADi vector.
-        dt: The sample time, over which the input is held.
-        substeps: The number of Runge-Kutta steps in one sample time.
-
-    Returns:
-        `(x, u) -> x_next`, for `System(dynamics=...)`.
-    """
-    if not callable(ode):
-        raise InvalidInputError(f"ode: expected a function (x, u) -> dx/dt, got {ode!r}")
-    step = as_magnitude("dt", dt) / as_count("substeps", substeps, 1, 1000)
-
-    def derivative(x: Any, u: Any) -> Any:
-        slope = _column(ode(x, u))
-        if slope.shape != x.shape:
-            raise InvalidInputError(
-                f"ode: expected {x.shape[0]} derivatives, one per state, got shape {slope.shape}"
-            )
-        return slope
-
-    def dynamics(x: Any, u: Any) -> Any:
-        x, u = _column(x), _column(u)
-        for _ in range(substeps):
-            first = derivative(x, u)
-            second = derivative(x + step / 2 * first, u)
-            third = derivative(x + step / 2 * second, u)
-            fourth = derivative(x + step * third, u)
-            x = x + step / 6 * (first + fourth + 2 * (second + third))
-        return x
-
-    return dynamics
+def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's function, which may write into its arguments, and return a column."""
+    is_symbolic = any(isinstance(argument, ca.SX) for argument in arguments)
+    with conversions_refused(name) if is_symbolic else contextlib.nullcontext():
+        return as_column(function(*map(copy.copy, arguments)))
 
 
-def trace(name: str, function: Any, sizes: Sequence[int]) -> ca.Function:
-    """Call `function` on symbols of the given sizes and return the graph that it builds."""
+def trace(name: str, function: Any, domains: Sequence[Box]) -> ca.Function:
+    """Call `function` on symbols, one for each of the boxes, and return the graph it builds."""
+    sizes = [low.size for low, _ in domains]
     signature = "(x, u)" if len(sizes) == 2 else "(x)"
     if not callable(function):
         raise InvalidInputError(f"{name}: expected a function of {signature}, got {function!r}")
     if isinstance(function, ca.Function):
         # CasADi would silently broadcast a scalar symbol to a longer argument.
         taken = [function.numel_in(i) for i in range(function.n_in())]
-        if taken != list(sizes):
+        if taken != sizes:
             raise InvalidInputError(
-                f"{name}: expected a function of {signature} with sizes {list(sizes)}, got {taken}"
+                f"{name}: expected a function of {signature} with sizes {sizes}, got {taken}"
             )
     symbols = [ca.SX.sym(letter, size) for letter, size in zip("xu", sizes, strict=False)]
     try:
-        result = ca.SX(_column(function(*symbols)))
+        result = ca.SX(call(name, function, *symbols))
         traced = dense_function(name, symbols, [ca.cse(result)])
     except InvalidInputError:
         raise
     except Exception as error:
         raise InvalidInputError(
-            f"{name}: expected a function of CasADi symbols {signature} with sizes {list(sizes)}, "
-            f"but calling it gave {type(error).__name__}: {error}\n{_USE_CASADI}"
+            f"{name}: expected a function of CasADi symbols {signature} with sizes {sizes}, "
+            f"but calling it gave {type(error).__name__}: {error}"
+            f"{users_line(traceback.extract_tb(error.__traceback__))}\n{USE_CASADI}"
         ) from error
     if result.shape[1] > 1:
         raise InvalidInputError(f"{name}: expected a vector, got shape {result.shape}")
@@ -91,6 +65,29 @@ def trace(name: str, function: Any, sizes: Sequence[int]) -> ca.Function:
         if is_constant and math.isnan(traced.instruction_constant(index)):
             raise InvalidInputError(
                 f"{name}: expected an expression in {signature}, but it traces to NaN. "
-                + _USE_CASADI
+                + USE_CASADI
             )
+    if not isinstance(function, ca.Function):
+        _require_agreement(function, traced, domains)
     return traced
+
+
+def _require_agreement(function: Any, traced: ca.Function, domains: Sequence[Box]) -> None:
+    """A second net, for functions that draw random numbers, keep state or inspect symbols."""
+    rng, name = np.random.default_rng(0), traced.name()
+    points = [[rng.uniform(*box) for box in domains] for _ in range(_SAMPLES)]
+    expected = np.array([traced(*point).full().ravel() for point in points])
+    tolerance = 1e-6 * np.where(np.isfinite(expected), abs(expected), 0).max(axis=0) + 1e-12
+    for point, values in zip(points, expected, strict=True):
+        try:
+            direct = ca.evalf(ca.SX(call(name, function, *map(ca.SX, point)))).full().ravel()
+        except Exception:
+            return  # it needs real symbols, as it does to differentiate
+        with np.errstate(invalid="ignore"):
+            differs = direct.shape != values.shape or (abs(direct - values) > tolerance).any()
+        if differs:
+            raise InvalidInputError(
+                f"{name}: expected the same result from symbols and from numbers, but at "
+                f"{', '.join(map(str, point))} these give {values} and {direct}. It must depend "
+                "on its arguments alone: no random draws, and no state kept between calls."
+            )

@@ -46,7 +46,7 @@ def violation_depth(excess: ca.SX) -> ca.SX:
 
 
 class Judge:
-    """Finds violations from `true_state(env)`, or else from the env's own `info["cost"]`.
+    """Finds violations from `true_state(env)` and from the env's own `info["cost"]`.
 
     Attributes:
         state: The latest true state, if there is a way to read it.
@@ -69,11 +69,20 @@ class Judge:
             self.state = check.as_vector("true_state(env)", state, self._n, finite=False)
 
     def depth(self, info: dict[str, Any]) -> float | None:
-        """The depth of the latest step's violation, or None if nothing tells."""
-        before = self.state
+        """The depth of the latest step's violation by either witness, or None if none tells."""
+        before, depths = self.state, []
         self.read_state()
         if before is not None:
-            return float(self._depth(before, info["applied_action"], self.state).item())
-        if "cost" not in info:
-            return None
-        return float(info.get("violation_depth", info["cost"])) if info["cost"] > 0 else 0.0
+            depths.append(self._depth(before, info["applied_action"], self.state).item())
+        if "cost" in info:
+            depths.append(reported_depth(info))
+        return max(depths, default=None)
+
+
+def reported_depth(info: dict[str, Any]) -> float:
+    """The depth of the violation that an env reports. A cost of NaN counts as infinite."""
+    cost = float(check.as_array('info["cost"]', info.get("cost", 0.0)).max(initial=0.0))
+    if cost == 0:
+        return 0.0
+    depth = float(info.get("violation_depth", cost))
+    return depth if depth > 0 else cost if cost > 0 else np.inf

@@ -6,8 +6,8 @@ import math
 import casadi as ca
 import numpy as np
 
+from .._model.integrators import rk4
 from .._model.system import System
-from .._model.tracing import rk4
 from .._support.validation import Array, require_type
 from ._canvas import GOAL, INK, INTERVENTION, LIMIT, Canvas
 from ._plant import PlantEnv

@@ -8,7 +8,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from .._model.system import System, noise_matrix
+from .._model.noise import noise_matrix
+from .._model.system import System
 from .._model.violations import step_excess, violation_depth
 from .._support import validation as check
 from .._support.errors import CallOrderError

@@ -1,0 +1,58 @@
+"""Reading a bound on noise: half-widths, a pair `(low, high)`, or a matrix."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._support import validation as check
+from .._support.errors import InvalidInputError
+from .._support.validation import Array, frozen
+
+
+def read_noise(name: str, value: Any, size: int) -> Array:
+    """Return half-widths, or a matrix that multiplies a vector in the unit box."""
+    noise = check.as_array(name, value)
+    if not np.isfinite(noise).all():
+        raise InvalidInputError(f"{name}: expected finite numbers, got {noise}")
+    if _means_bounds(name, value, noise, size):
+        noise = abs(noise).max(axis=0)
+    if noise.ndim < 2:
+        noise = check.as_vector(name, noise, size)
+        if (noise < 0).any():
+            raise InvalidInputError(f"{name}: expected half-widths >= 0, got {noise}")
+    elif noise.ndim > 2 or len(noise) != size or noise.shape[1] > check.MAX_NOISE_COLUMNS:
+        raise InvalidInputError(
+            f"{name}: expected {size} half-widths, or a matrix with {size} rows and at most "
+            f"{check.MAX_NOISE_COLUMNS} columns, got shape {noise.shape}"
+        )
+    return frozen(noise)
+
+
+def noise_matrix(noise: Array) -> Array:
+    """The matrix that maps the unit box onto a `System`'s noise set, without zero columns."""
+    matrix = np.diag(noise) if noise.ndim == 1 else noise
+    return np.array(matrix[:, matrix.any(axis=0)])
+
+
+def _means_bounds(name: str, value: Any, noise: Array, size: int) -> bool:
+    """Whether `value` is `(low, high)`. With two channels that has the shape of a matrix too."""
+    if noise.shape != (2, size) and (noise.shape, size) != ((2,), 1):
+        return False
+    low, high = noise
+    if (low > 0).any() or (high < 0).any() or not noise.any():
+        return False
+    is_mirrored = np.array_equal(low, -high)
+    if size != 2 or (is_mirrored and isinstance(value, tuple)):
+        return True
+    doubt = (
+        f"{name}: {noise.tolist()} is ambiguous: it may be (low, high), or a 2x2 matrix. For "
+        f"bounds, pass the half-widths {abs(noise).max(axis=0).tolist()}. For the matrix, pass "
+        f"{(0.0 - noise).tolist()}, which is the same noise."
+    )
+    is_two_sided = bool((low < 0).all() and (high > 0).all())
+    if isinstance(value, tuple) or (isinstance(value, list) and is_two_sided):
+        raise InvalidInputError(doubt)
+    if is_mirrored and (is_two_sided or isinstance(value, list)):
+        warnings.warn(f"{doubt} It is read as a matrix.", stacklevel=5)
+    return False
