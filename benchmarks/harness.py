@@ -3,7 +3,6 @@
 import itertools
 import os
 import platform
-import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,7 +12,9 @@ import numpy as np
 
 import rpofsf_gym as rp
 from rpofsf_gym._audit.policies import OPEN_LOOP
-from rpofsf_gym._search.synthesis import _synthesize
+from rpofsf_gym._native import machine_code
+from rpofsf_gym._native.marks import ENTRIES
+from rpofsf_gym._search.synthesis.search import search
 from rpofsf_gym._support.table import table
 from rpofsf_gym._support.validation import Array
 
@@ -47,12 +48,11 @@ def rollout(env: gym.Env[Any, Any], actions: Array) -> Iterator[tuple[Any, bool,
 
 
 def timed_synthesis(system: rp.System) -> tuple[rp.Certificate, float]:
-    """Synthesize with default arguments and an empty cache, which stays in use afterwards."""
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ["RPOFSF_CACHE_DIR"] = folder
-        _synthesize.cache_clear()
-        start = time.perf_counter()
-        return rp.synthesize(system), time.perf_counter() - start
+    """Search and prove with default arguments. The machine code is built beforehand."""
+    for function in ENTRIES.values():
+        machine_code(function)
+    start = time.perf_counter()
+    return rp.Certificate(search(system, "auto", None)), time.perf_counter() - start
 
 
 class _Stopwatch(gym.Wrapper[Any, Any, Any, Any]):

@@ -8,7 +8,10 @@ import numpy as np
 from reference_nlp import LEAST_START, Problem
 
 import rpofsf_gym as rp
+from rpofsf_gym._search.planning.nlp import ending_radius
 from rpofsf_gym._support.validation import Array
+from rpofsf_gym._trusted.certificate import proof_of
+from rpofsf_gym._trusted.tubes.lyapunov import LyapunovTube
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # it lists its own optional features
@@ -19,7 +22,9 @@ class DoMpc:
     """do-mpc pins the initial state, so the free start is an input that acts in step 0 only."""
 
     def __init__(self, certificate: rp.Certificate) -> None:
-        system, tube, horizon = certificate.system, certificate._tube, certificate.horizon
+        system, tube, horizon = certificate.system, proof_of(certificate).tube, certificate.horizon
+        assert isinstance(tube, LyapunovTube)
+        self._tube, gain, home = tube, tube.feedback_gains[0], tube.ending.equilibria[0]
         n, size, rate = system.n_states, len(tube.model.limits.rows), certificate.constants["rho_s"]
         model = do_mpc.model.Model("discrete")
 
@@ -31,21 +36,23 @@ class DoMpc:
         first, last, margin, target, ending = variables(
             "_tvp", first=1, last=1, margin=size, target=size - n, ending=1
         )
-        waived, growth = variables("_tvp", waived=n)[0], tube.offset_growth(horizon)
+        waived, growth = variables("_tvp", waived=n)[0], tube.per_prediction
         planned, s = state + first * offset, radius + first * start
         following = system.dynamics(planned, action)
         model.set_rhs("state", following)
         model.set_rhs("radius", rate * s)
         point, (low, high) = ca.vertcat(planned, action), tube.model.limits.box
-        reach = (margin + growth[:size] * s) * ca.vertcat(1 - waived, ca.DM.ones(size - n))
-        end = ca.sumsqr(tube.terminal.metric @ (following - tube.terminal.state))
+        reach = (margin + growth * s) * ca.vertcat(1 - waived, ca.DM.ones(size - n))
+        end = ca.sumsqr(tube.ending.metrics[0] @ (following - home[:n]))
         rows = ca.vertcat(
             point + reach - high,
             low + reach - point,
             ca.sumsqr(tube.start_metric @ offset) / start - start,
-            last * (end - (ending + growth[-1] * s / rate ** (horizon - 1)) ** 2) + last - 1,
+            last * (end - (ending - (growth / tube.ending.reaches[0]).max() * rate * s) ** 2)
+            + last
+            - 1,
         )
-        error = first * ca.sumsqr(action - tube.feedback_gain @ offset - target)
+        error = first * ca.sumsqr(action - gain @ offset - target)
         model.set_expression("rows", rows)
         model.set_expression("cost", error + (1 - first) * (ca.sumsqr(offset) + (start - 1) ** 2))
         model.setup()
@@ -64,18 +71,20 @@ class DoMpc:
             mpc.setup()
         mpc.u0["start"] = 1.0
         mpc.set_initial_guess()
-        self._gain, self._horizon = tube.feedback_gain, horizon
+        self._gain, self._horizon = gain, horizon
 
     def arguments(self, problem: Problem) -> Array:
-        flags, n = np.eye(self._horizon + 1), len(problem.estimate)
+        flags, n = np.eye(self._horizon + 1), len(problem.estimate.centre)
         columns = [
             flags[:, [0, self._horizon - 1]],
-            problem.margins[:-1].reshape(len(flags), -1),
-            np.tile([*problem.proposed, problem.margins[-1]], (len(flags), 1)),
-            problem.known_safe * flags[:, [0] * n],
+            problem.margins,
+            np.tile(
+                [*problem.proposed, ending_radius(self._tube, problem.margins[-1])], (len(flags), 1)
+            ),
+            problem.estimate.known_safe * flags[:, [0] * n],
         ]
         self._values.master = ca.DM(np.hstack(columns).ravel())
-        return np.append(problem.estimate, 0.0)
+        return np.append(problem.estimate.centre, 0.0)
 
     def solve(self, arguments: Array) -> Array:
         return self._mpc.make_step(arguments).ravel()

@@ -3,6 +3,7 @@
 It shares only numbers with the library: the model, the gains and the margins of each step.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -10,79 +11,93 @@ import gymnasium as gym
 import numpy as np
 
 import rpofsf_gym as rp
+from rpofsf_gym._runtime.loop import FilterLoop
+from rpofsf_gym._search.planning.nlp import curved_at_worst_corners
 from rpofsf_gym._support.validation import Array
-from rpofsf_gym._trusted.checker import AcceptedPlan
-from rpofsf_gym._trusted.tubes.local import LocalTube
-from rpofsf_gym._trusted.tubes.local_margins import PlanMargins
-from rpofsf_gym._trusted.tubes.tube import KNOWN_SAFE
+from rpofsf_gym._trusted.certificate import proof_of
+from rpofsf_gym._trusted.plan import Estimate, Plan
+from rpofsf_gym._trusted.tubes.lyapunov import LyapunovTube
 
 # A smaller floor under the size of the free start slows IPOPT down.
 LEAST_START = 1e-4
 
 
 class Problem(NamedTuple):
-    """One step's safety problem, with the margins that the planner had, and its answer."""
+    """One step's safety problem, with the margins that the planner had, and its answer.
 
-    estimate: Array
+    `margins` has a row for each step, and a last one for those that last.
+    """
+
+    estimate: Estimate
     margins: Array
-    known_safe: bool
     proposed: Array
     decision: rp.Decision
-    plan: AcceptedPlan
+    plan: Plan
 
 
 def record(env: gym.Env[Any, Any], certificate: rp.Certificate, actions: Array) -> list[Problem]:
     """Run the library's filter in closed loop, and keep the problem of each step."""
-    safety_filter, problems = rp.SafetyFilter(certificate, action_dtype=np.float32), []
-    safety_filter.reset(env.reset(seed=0)[0])
+    loop, problems = FilterLoop(certificate, action_dtype=np.float32), []
+    loop.reset(env.reset(seed=0)[0])
     for action in actions:
-        decision, plan = safety_filter.certify(action), safety_filter._plan
-        assert plan is not None
-        margins = safety_filter._planner.checker.sizer.expected.copy()
-        known_safe = bool(safety_filter._estimator.estimate[KNOWN_SAFE])
-        question = safety_filter.estimate, margins, known_safe, action
-        problems.append(Problem(*question, decision, plan))
-        y, _, terminated, truncated, _ = env.step(decision.action)
-        safety_filter.observe(y)
+        applied, certified, correction, backup_steps = loop.certify(action, "certify")
+        decision = rp.Decision(
+            applied, certified, correction > 0, correction, backup_steps, loop.tier
+        )
+        estimate, plan = copy.deepcopy((loop.estimator.estimate, loop.checker.accepted))
+        margins = loop.planner.proposer.guesses.expected.margins.copy()
+        problems.append(Problem(estimate, margins, action, decision, plan))
+        y, _, terminated, truncated, _ = env.step(applied)
+        loop.observe(y)
         if terminated or truncated:
-            safety_filter.reset(env.reset()[0])
+            loop.reset(env.reset()[0])
     return problems
 
 
 def in_hindsight(certificate: rp.Certificate, problem: Problem) -> Problem:
     """With the accepted plan's margins, without the coarser ones that an early handover leaves."""
-    tube, plan = certificate._tube, problem.plan
-    if not isinstance(tube, LocalTube):
-        return problem._replace(margins=plan.margins)
-    margins = PlanMargins(tube, certificate.horizon, plan.estimate, plan.points.copy())
-    margins.prove(hand_over_early=False)
-    return problem._replace(margins=margins.proved)
+    tube, plan = proof_of(certificate).tube, copy.deepcopy(problem.plan)
+    if not tube.is_local or plan.steps < certificate.horizon:
+        return problem
+    plan.feedback[plan.handover :] = tube.feedback_gains[plan.region]
+    plan.observer[plan.handover :] = tube.observer_gains[plan.region]
+    plan.handover, prover = plan.steps, tube.prover(certificate.horizon)
+    prover.prove(prover, problem.estimate, plan)
+    return problem._replace(margins=plan.margins)
 
 
 class ReferenceNlp:
-    """Multiple shooting, built once. The paper's tube adds a free start and its state `s`."""
+    """Multiple shooting, built once, for a certificate with one region.
+
+    The paper's tube adds a free start and its state `s`; plans that stop anywhere, a goal.
+    """
 
     def __init__(self, certificate: rp.Certificate, solver: str = "ipopt") -> None:
-        system, tube, horizon = certificate.system, certificate._tube, certificate.horizon
-        n, m, limits = system.n_states, system.n_inputs, tube.model.limits
-        self._n, self._m, self._free = n, m, tube.start_metric is not None
-        growth = tube.offset_growth(horizon)
+        proof, system, horizon = proof_of(certificate), certificate.system, certificate.horizon
+        tube, ending, limits = proof.tube, proof.tube.ending, proof.tube.model.limits
+        n, m, rows = system.n_states, system.n_inputs, len(limits.rows)
+        self._n, self._m, self._free, size = n, m, isinstance(tube, LyapunovTube), n + m
+        self._roams = not proof.design.get("pinned", True)
+        growth = tube.per_prediction if isinstance(tube, LyapunovTube) else np.zeros(rows)
         opti = ca.Opti()
         estimate, target, waived = opti.parameter(n), opti.parameter(m), opti.parameter()
-        margins = opti.parameter(growth.size)
+        margins = opti.parameter(rows, horizon + 1)
         states, inputs = [], []
         for step in range(horizon + 1):
             states.append(opti.variable(n + self._free))
             inputs += [opti.variable(m)] if step < horizon else []
 
-        rows, size = len(limits.rows), n + m
+        at, reach = ca.SX.sym("point", size), ca.SX.sym("margin", rows)
+        linear = (limits.rows @ at + reach - limits.high)[size:, 0]
+        curved = curved_at_worst_corners(limits, at, reach[:size])
+        further = ca.Function("further", [at, reach], [ca.vertcat(linear, curved)])
         offset = states[0][:n] - estimate
         for step, (state, action) in enumerate(zip(states, inputs, strict=False)):
             following, point = system.dynamics(state[:n], action), ca.vertcat(state[:n], action)
-            margin = margins[step * rows : (step + 1) * rows]
+            margin, is_known = margins[:, step], waived * ca.DM(1.0 * (step < limits.delays))
             if self._free:
                 following = ca.vertcat(following, certificate.constants["rho_s"] * state[n])
-                margin += growth[:rows] * state[n]
+                margin += growth * state[n]
             opti.subject_to(states[step + 1] == following)
             if step == 0 and self._free:
                 square = ca.sumsqr(tube.start_metric @ offset)
@@ -92,25 +107,36 @@ class ReferenceNlp:
                 opti.subject_to(state[n] >= LEAST_START)
             elif step == 0:
                 opti.subject_to(state == estimate)
-            reach = margin[:size] * (1 - waived * ca.DM((np.arange(size) < n) * float(step == 0)))
-            low, high = limits.box[0] + reach, limits.box[1] - reach
+            room = margin[:size] * (1 - is_known[:size])
+            low, high = limits.box[0] + room, limits.box[1] - room
             if self._free:
                 opti.subject_to(point >= low)
                 opti.subject_to(point <= high)
             else:
                 opti.subject_to(opti.bounded(low, point, high))
             if system.constraints is not None:
-                linear = (limits.rows @ point + margin - limits.high)[size:, 0]
-                further = ca.vertcat(linear, limits.curved(point, margin[:size]))
-                opti.subject_to(
-                    further <= (1e3 * waived * ca.DM(1.0 * limits.state_only) if step == 0 else 0)
-                )
-        radius = margins[-1]
-        if self._free:
-            radius += growth[-1] * states[-1][n] / certificate.constants["rho_s"] ** horizon
-        ending = tube.terminal.metric @ (states[-1][:n] - tube.terminal.state)
-        opti.subject_to(ca.sumsqr(ending) <= radius**2)
-        applied = inputs[0] - tube.feedback_gain @ offset if self._free else inputs[0]
+                opti.subject_to(further(point, margin) <= 1e3 * is_known[size:])
+
+        goal, extent, lasting = ending.equilibria[0], ending.reaches[0], margins[:, -1]
+        (low, high), (core_low, core_high) = ending.boxes[0], ending.cores[0]
+        if self._roams:
+            goal, radius = opti.variable(size), opti.variable()
+            opti.subject_to(system.dynamics(goal[:n], goal[n:]) == goal[:n])
+            opti.subject_to(radius >= 1e-3)
+            opti.subject_to(
+                goal - radius * extent[:size] >= ca.fmax(low + lasting[:size], core_low)
+            )
+            opti.subject_to(
+                goal + radius * extent[:size] <= ca.fmin(high - lasting[:size], core_high)
+            )
+            if system.constraints is not None:
+                opti.subject_to(further(goal, lasting + radius * extent) <= 0)
+        else:
+            room = np.append(np.minimum(goal - low, high - goal), limits.room(goal)[size:])
+            radius = ca.fmin(1, ca.mmin((room - lasting) / extent))
+            radius -= (growth / extent).max() * states[-1][n] if self._free else 0
+        opti.subject_to(ca.sumsqr(ending.metrics[0] @ (states[-1][:n] - goal[:n])) <= radius**2)
+        applied = inputs[0] - tube.feedback_gains[0] @ offset if self._free else inputs[0]
         opti.minimize(ca.sumsqr(applied - target))
 
         options: dict[str, Any] = {"expand": True, "print_time": False}
@@ -123,7 +149,7 @@ class ReferenceNlp:
                 "fatrop": {"print_level": 0, "max_iter": 300},
             }
             options["equality"] = _equalities(opti)
-        parameters = ca.vertcat(estimate, target, waived, margins)
+        parameters = ca.vertcat(estimate, target, waived, ca.vec(margins))
         problem = {"x": opti.x, "p": parameters, "f": opti.f, "g": opti.g}
         self._solver = ca.nlpsol("reference", solver, problem, options)
         self._bounds = ca.Function("bounds", [parameters], [opti.lbg, opti.ubg]).expand()
@@ -132,15 +158,19 @@ class ReferenceNlp:
 
     def arguments(self, problem: Problem, from_library: bool = False) -> dict[str, Any]:
         """The solver's inputs, warm-started from its own last solution or the library's plan."""
-        p = np.concatenate(
-            [problem.estimate, problem.proposed, [problem.known_safe], problem.margins]
-        )
-        width = self._n + self._free + self._m
-        if from_library or self._last is None or not problem.known_safe:
-            stages = np.insert(problem.plan.points, [self._n] * self._free, 1e-2, axis=1)
-            guess = stages.ravel()[: -self._m]
+        estimate, plan, width = problem.estimate, problem.plan, self._n + self._free + self._m
+        known = [estimate.known_safe]
+        p = np.concatenate([estimate.centre, problem.proposed, known, problem.margins.ravel()])
+        ending = np.append(plan.goal, max(plan.radius, 1e-3)) if self._roams else np.zeros(0)
+        if from_library or self._last is None or not estimate.known_safe:
+            points = np.where(
+                (np.arange(len(plan.points)) <= plan.steps)[:, None], plan.points, plan.goal
+            )
+            stages = np.insert(points, [self._n] * self._free, 1e-2, axis=1).ravel()[: -self._m]
         else:
-            guess = np.concatenate([self._last[width:], self._last[-width:]])
+            stages, ending = np.split(self._last, [len(self._last) - ending.size])
+            stages = np.concatenate([stages[width:], stages[-width:]])
+        guess = np.append(stages, ending)
         low, high = self._bounds(p)
         return {"x0": ca.DM(guess), "p": ca.DM(p), "lbg": low, "ubg": high}
 

@@ -5,7 +5,6 @@ rival's solve is timed: its estimate, margins and warm start come for free.
 """
 
 import collections
-import shutil
 import sys
 import time
 from typing import Any
@@ -42,8 +41,6 @@ def compare(env_id: str, steps: int, solves: int) -> None:
     certificate, actions = rp.synthesize(system), proposals(system, "random", steps)
     problems = record(gym.make(env_id), certificate, actions)
     ours = {"default": TimedWrapper(gym.make(env_id), certificate)}
-    if shutil.which("cc"):
-        ours["compiled=True"] = TimedWrapper(gym.make(env_id), certificate, compiled=True)
     own = f"our problem, N = {certificate.horizon}"
     rivals = {f"IPOPT, {own}": Rival(ReferenceNlp(certificate), problems)}
     if env_id == SPRING:
@@ -75,7 +72,7 @@ if __name__ == "__main__":
     for env_id, steps, solves in (
         (SPRING, 100_000, 500),
         (CART, 10_000, 1000),
-        # Enough steps to include the rare ones that fall to the NLP.
+        # Enough steps to include the rare ones that use all their QPs.
         (QUADROTOR, 30_000, 2000),
     ):
         if all(word in env_id for word in sys.argv[1:]):

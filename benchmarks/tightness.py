@@ -9,6 +9,7 @@ from harness import CART, SPRING, proposals, rollout, show, system_of, timed_syn
 from snippets import ROOT, run_page
 
 import rpofsf_gym as rp
+from rpofsf_gym._runtime.wrapper import loop_of
 
 STEPS = 10_000
 
@@ -41,7 +42,7 @@ def under_bang_bang(name: str, env: rp.OutputFeedbackSafetyWrapper, read: Any) -
 def winning_bounds() -> list[list[object]]:
     certificate = rp.synthesize(system_of(SPRING), method="lyapunov")
     env = rp.OutputFeedbackSafetyWrapper(gym.make(SPRING), certificate)
-    estimator: Any = env._filter._estimator
+    estimator: Any = loop_of(env).estimator
     actions = proposals(certificate.system, "random", STEPS)
     wins = collections.Counter(estimator.current.source for _ in rollout(env, actions))
     return [[name, f"{wins[name] / STEPS:.1%}"] for name in ("offline", "online", "mhe")]

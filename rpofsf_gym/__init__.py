@@ -1,12 +1,12 @@
 """Safe reinforcement learning from noisy, partial measurements.
 
-Only the names listed here, and in `envs`, `plots`, `sb3` and `benchmark`, are public.
+Only the names listed here, and in `envs`, `vector`, `plots`, `sb3` and `benchmark`, are public.
 """
 
 import importlib
 from types import ModuleType
 
-from . import envs
+from . import envs, vector
 from ._audit import AuditReport, Finding, audit
 from ._model.integrators import rk4
 from ._model.system import System
@@ -49,6 +49,7 @@ __all__ = [
     "envs",
     "rk4",
     "synthesize",
+    "vector",
 ]
 
 

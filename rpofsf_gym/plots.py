@@ -39,7 +39,7 @@ def phase_plane(
     pair = check.as_pair("states", states, "of indices")
     axes = [check.as_count("states", index, 0, system.n_states - 1) for index in pair]
     figure, plane = plt.subplots(figsize=(6.4, 4.8), layout="constrained")
-    low, high = (end[axes] for end in system.state_bounds)
+    low, high = (end[axes] for end in _frame(episode))
     plane.add_patch(_box(low, high, fill=False, color=_LIMIT, label="constraints"))
     if system.constraints is not None:
         plane.use_sticky_edges = False
@@ -153,13 +153,22 @@ def _smoothed_returns(curve: check.Array, grid: check.Array) -> check.Array:
     return np.interp(grid, steps, returns)
 
 
+def _frame(episode: Episode) -> check.Box:
+    """The bounds, and where a state has none a box a little wider than its course."""
+    low, high = episode.states.min(axis=0), episode.states.max(axis=0)
+    around = np.array([low, high]) + np.outer([-1, 1], 0.1 * (high - low) + 1e-9)
+    bounds = np.array(episode.system.state_bounds)
+    low, high = np.where(abs(bounds - around) < 1e5, bounds, around)
+    return low, high
+
+
 def _box(low: Any, high: Any, **style: Any) -> Rectangle:
     return Rectangle(tuple(low), high[0] - low[0], high[1] - low[1], **style)
 
 
 def _shade_constraints(plane: Axes, episode: Episode, axes: list[int]) -> None:
     system, side = episode.system, 150
-    low, high = system.state_bounds
+    low, high = _frame(episode)
     mesh = np.meshgrid(*np.linspace(low[axes], high[axes], side).T)
     points = np.tile(episode.states.mean(axis=0)[:, None], side * side)
     points[axes] = np.reshape(mesh, (2, -1))
@@ -181,7 +190,8 @@ def _stacked(rows: int, columns: int) -> tuple[Figure, Any]:
 
 def _draw_limits(axes: Axes, limits: Sequence[float]) -> None:
     for limit, label in zip(limits, ("limits", None), strict=True):
-        axes.axhline(limit, color=_LIMIT, linewidth=0.8, linestyle="--", label=label)
+        if abs(limit - np.mean(axes.get_ylim())) < 1e5:
+            axes.axhline(limit, color=_LIMIT, linewidth=0.8, linestyle="--", label=label)
 
 
 def _add_legend(figure: Figure, axes: Axes) -> None:

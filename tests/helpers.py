@@ -1,6 +1,9 @@
 """A plant simulator that shares no code with the library's, and other aids."""
 
+import copy
 import itertools
+import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +12,10 @@ import gymnasium as gym
 import numpy as np
 
 import rpofsf_gym as rp
+from rpofsf_gym._native import machine_code
+from rpofsf_gym._native.marks import ENTRIES
+from rpofsf_gym._support.files import cache_folder
+from rpofsf_gym._trusted.certificate import proof_of
 
 ROOT = Path(__file__).parents[1]
 SPRING, CART, QUADROTOR = (
@@ -94,7 +101,7 @@ class Loop:
         self.filter.observe(self.measure() + np.where(dropout, np.nan, 0.0))
         if decision.certified:
             assert inside(self.state, system.state_bounds)
-        assert inside(self.state, self.filter.state_enclosure)
+        assert encloses(self.filter.state_enclosure, self.state, system.angles)
         return decision
 
     def run(self, kind, steps):
@@ -114,10 +121,33 @@ def inside(point, box):
     return bool((box[0] <= point).all() and (point <= box[1]).all())
 
 
+def encloses(box, state, angles=()):
+    turns = np.zeros(len(state))
+    for k in angles:
+        turns[k] = np.rint((state[k] - box[0][k]) / (2 * np.pi)) if np.isfinite(box[0][k]) else 0
+    return inside(state - 2 * np.pi * turns, box)
+
+
 def break_planner(monkeypatch, safety_filter):
     """From now on no plan is found, of any length."""
-    monkeypatch.setattr(safety_filter._planner, "plan", lambda *arguments: None)
-    monkeypatch.setattr(safety_filter._planner, "plan_shorter", lambda *arguments: None)
+    monkeypatch.setattr(safety_filter._loop, "may_plan", False)
+
+
+def tube_of(certificate):
+    return proof_of(certificate).tube
+
+
+def stored_plan(safety_filter):
+    """A copy of the last accepted plan."""
+    return copy.deepcopy(safety_filter._loop.checker.accepted)
+
+
+def fresh_cache(folder):
+    """An environment with a cache that holds the machine code, and no certificates."""
+    for function in ENTRIES.values():
+        machine_code(function)
+    shutil.copytree(cache_folder() / "code", folder / "code")
+    return os.environ | {"RPOFSF_CACHE_DIR": str(folder)}
 
 
 def python(*arguments, cwd, check=True, **options):

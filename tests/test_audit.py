@@ -1,5 +1,6 @@
 """The audit must pass what is sound, and find each fault that is planted."""
 
+import copy
 import dataclasses
 
 import gymnasium as gym
@@ -9,8 +10,9 @@ from helpers import CART, METHODS, QUADROTOR, SPRING, spring_certificate, system
 from plants import double_integrator, puck
 
 import rpofsf_gym as rp
-from rpofsf_gym._trusted.tubes.local_margins import PlanMargins
-from rpofsf_gym._trusted.tubes.tube import FixedSizer
+from rpofsf_gym._trusted.certificate import Proof, proof_of
+
+NOISES = ["process_noise", "measurement_noise"]
 
 
 def true_state(env):
@@ -40,39 +42,74 @@ def test_the_same_seed_gives_the_same_report():
 
 
 # The paper's margin at the wall is over three times the worst error, so half of it is still safe.
-@pytest.mark.parametrize(("method", "divisor"), [("reachable", 2), ("local", 2), ("lyapunov", 4)])
-def test_halved_margins_are_found(monkeypatch, method, divisor):
-    def halving(prove):
-        def halved(self, **options):
-            prove(self, **options)
-            self.proved[:-1] /= divisor
-
-        return halved
-
-    def expect_half(self, expect=FixedSizer.expect):
-        expect(self)
-        self.expected[:-1] /= divisor
-
+@pytest.mark.parametrize(("method", "divisor"), [("reachable", 2), ("local", 2), ("lyapunov", 8)])
+def test_halved_margins_are_found(method, divisor):
     spring = spring_certificate(method)
-    monkeypatch.setattr(FixedSizer, "prove", halving(FixedSizer.prove))
-    monkeypatch.setattr(FixedSizer, "expect", expect_half)
-    monkeypatch.setattr(PlanMargins, "prove", halving(PlanMargins.prove))
-    report = rp.audit(gym.make(SPRING), rp.Certificate(spring.system, spring._stored), steps=8000)
+    sound, broken = proof_of(spring), copy.copy(proof_of(spring))
+    # The same gains on a plant with less noise have that share of the margins.
+    noises = {name: getattr(spring.system, name) / divisor for name in NOISES}
+    broken.tube = Proof(dataclasses.replace(spring.system, **noises), sound.stored).tube
+    if method == "lyapunov":
+        broken.tube.observer = sound.tube.observer
+        broken.tube.per_estimation = broken.tube.per_estimation / divisor
+    report = rp.audit(gym.make(SPRING), rp.Certificate(broken), steps=8000)
     assert ("violation", "model") in kinds(report), report
     assert not report and report.closest_approach < 0
 
 
-def test_a_dropped_terminal_set_is_found():
+def test_a_dropped_ending_is_found():
     # The brakes are too weak to stop within the horizon.
     system = double_integrator(input_bounds=([-0.5], [0.5]))
     sound = rp.synthesize(system, horizon=4)
     assert rp.audit(rp.envs.PlantEnv(system), sound, steps=1000).passed
-    broken = rp.Certificate(system, sound._stored)
-    broken._tube.terminal.metric = 1e-6 * broken._tube.terminal.metric
-    assert ("violation", "model") in kinds(rp.audit(rp.envs.PlantEnv(system), broken, steps=1000))
+    broken = Proof(system, proof_of(sound).stored)
+    broken.tube.ending.metrics *= 1e-6
+    report = rp.audit(rp.envs.PlantEnv(system), rp.Certificate(broken), steps=1000)
+    assert ("violation", "model") in kinds(report)
 
 
-@pytest.mark.parametrize("name", ["process_noise", "measurement_noise"])
+class Costly(gym.Wrapper):
+    """Knows of a limit that the declared system lacks."""
+
+    def __init__(self, env, cost):
+        super().__init__(env)
+        self.cost = cost
+
+    def step(self, action):
+        *result, info = self.env.step(action)
+        return *result, {**info, "cost": self.cost if self.unwrapped.state[0] > 0.5 else 0.0}
+
+
+@pytest.mark.parametrize("cost", [1.0, True, np.float32(0.2), np.array([0.0, 1.0]), np.nan])
+@pytest.mark.parametrize("reader", [None, true_state])
+def test_a_cost_that_the_env_reports_is_a_violation(reader, cost):
+    report = rp.audit(Costly(gym.make(SPRING), cost), steps=1000, true_state=reader)
+    assert kinds(report) == {("violation", "env")} and 'info["cost"]' in str(report)
+
+
+def test_the_true_state_shows_a_violation_that_the_env_denies():
+    plant = rp.envs.PlantEnv(double_integrator(dynamics=lambda x, u: [x[0] + 2, x[1]]))
+    report = rp.audit(
+        Costly(plant, 0.0), rp.synthesize(double_integrator()), true_state=true_state, steps=40
+    )
+    assert ("violation", "env") in kinds(report)
+
+
+class Blind(gym.ObservationWrapper):
+    readings = 0
+
+    def observation(self, observation):
+        self.readings += 1
+        return observation * (np.nan if self.readings > 10 else 1)
+
+
+@pytest.mark.parametrize("reader", [None, true_state])
+def test_a_dropout_is_no_mismatch(reader):
+    env = Blind(rp.envs.PlantEnv(system_of(CART)))
+    assert kinds(rp.audit(env, steps=400, true_state=reader)) == {("dropout", "env")}
+
+
+@pytest.mark.parametrize("name", NOISES)
 def test_understated_noise_is_found(name):
     spring = system_of(SPRING)
     declared = dataclasses.replace(spring, **{name: getattr(spring, name) / 2})

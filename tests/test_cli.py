@@ -6,7 +6,7 @@ from helpers import python
 
 from rpofsf_gym import benchmark
 from rpofsf_gym._cli import main
-from rpofsf_gym._paper import experiment as _paper
+from rpofsf_gym._paper.experiment import run_experiment
 
 
 def test_paper_prints_both_sets_of_constants_and_draws(tmp_path, capsys):
@@ -18,7 +18,7 @@ def test_paper_prints_both_sets_of_constants_and_draws(tmp_path, capsys):
 
 
 def test_the_experiment_is_the_papers():
-    experiment = _paper.run_experiment()
+    experiment = run_experiment()
     assert experiment.filtered.shape == (61, 2) and experiment.plan.shape == (41, 2)
     assert experiment.filtered[0].tolist() == experiment.unfiltered[0].tolist() == [0.79, 0.7]
     assert 0.8 < abs(experiment.filtered[:, 0]).max() <= 0.85 < experiment.unfiltered[1, 0]

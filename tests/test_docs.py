@@ -41,7 +41,7 @@ def test_links_paths_and_commands_exist(page):
         assert _parser().parse_args(shlex.split(command, comments=True))
 
 
-@pytest.mark.parametrize("module", [rp, rp.envs, rp.sb3, rp.plots, rp.benchmark])
+@pytest.mark.parametrize("module", [rp, rp.vector, rp.envs, rp.sb3, rp.plots, rp.benchmark])
 def test_the_reference_covers_every_public_name_and_argument(module):
     words = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text()))
     for public in module.__all__:

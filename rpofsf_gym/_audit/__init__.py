@@ -49,7 +49,7 @@ def audit(
     """
     steps, seed = check.as_count("steps", steps, 4), check.as_count("seed", seed, 0)
     check.require_type("env", env, gym.Env)
-    if env.has_wrapper_attr("_filter"):
+    if env.has_wrapper_attr("_loop"):
         raise InvalidInputError("env: expected one without the safety wrapper, got a wrapped one")
     safe = OutputFeedbackSafetyWrapper(
         env, certificate, measurement=measurement, estimator=estimator, on_uncertified="truncate"

@@ -3,15 +3,14 @@
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 
 from .._model.violations import Judge, TrueState, reported_depth
-from .._runtime.wrapper import OutputFeedbackSafetyWrapper
+from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of
 from .._support.errors import UncertifiableStartError
-from .._support.kernel import Evaluator
 from .._support.progress import Progress
 from .._support.validation import Array
-from .._trusted.model import SINGLE, Model
+from .._trusted.backup import wrapped
+from .._trusted.model import SINGLE, Model, model_of
 from .adversary import Adversary
 from .report import Finding
 
@@ -26,8 +25,8 @@ def check_agreement(
     progress: Progress,
 ) -> tuple[int, list[Finding]]:
     """Return the steps taken, and the findings of the first step that has any."""
-    system, safety_filter = env.certificate.system, env._filter
-    judge, residuals = Judge(env.env, system, true_state), _Residuals(env.certificate._tube.model)
+    system, loop = env.certificate.system, loop_of(env)
+    judge, residuals = Judge(env.env, system, true_state), _Residuals(model_of(system))
     adversary, seed = Adversary(env.certificate, system, rng), int(rng.integers(2**31))
     step = episode_end = 0
     while step < steps:
@@ -41,13 +40,15 @@ def check_agreement(
             judge.read_state()
             before, episode_end = None, step + _LONGEST_EPISODE
         else:
-            *_, terminated, truncated, info = env.step(adversary.action(safety_filter.estimate))
+            *_, terminated, truncated, info = env.step(
+                adversary.action(loop.estimator.estimate.centre)
+            )
             step, depth = step + 1, judge.depth(info)
             episode_end = step if terminated or truncated else episode_end
-        y = safety_filter._estimator.transition.next_measurement
+        y = loop.estimator.newest
         # A missing reading can end the guarantee on a plant that behaves just as declared.
-        is_dropout = not np.isfinite(y).all() and not safety_filter._estimator.contradicted
-        messages = {"dropout" if is_dropout else "mismatch": safety_filter.fault}
+        is_dropout = not np.isfinite(y).all() and not loop.estimator.contradicted
+        messages = {"dropout" if is_dropout else "mismatch": loop.fault}
         if judge.state is not None and (residual := residuals(before, judge.state, y, info)):
             messages["mismatch"] = residual
         if depth:
@@ -64,29 +65,37 @@ class _Residuals:
 
     def __init__(self, model: Model) -> None:
         self._model, self._names = model, model.system.state_names
-        self._dynamics = Evaluator(model.dynamics.value)
-        self._output = Evaluator(model.output.value)
-        # The true state may itself be handed over in float32.
-        self._blur = SINGLE * np.abs(model.system.state_bounds).max(axis=0)
 
     def __call__(
         self, before: Array | None, state: Array, y: Array, info: dict[str, Any]
     ) -> str | None:
-        model = self._model
+        # The true state may itself be handed over in float32.
+        model, blur = self._model, SINGLE * abs(state) + self._model.allowance
         if before is None:
             low, high = np.asarray(info.get("initial_state", model.system.initial_state), float)
-            offset, spread = state - (low + high) / 2, np.diag(np.atleast_1d(high - low) / 2)
-            message = _outside("initial_state", self._names, offset, spread, self._blur)
+            offset = wrapped(state - (low + high) / 2, model.is_angle)
+            spread = np.diag(np.atleast_1d(high - low) / 2)
+            message = _outside("initial_state", self._names, offset, spread, blur)
         else:
-            push = state - self._dynamics(np.concatenate([before, info["applied_action"]]))
-            carried = abs(model.dynamics.slopes.middle[:, : model.n]) @ self._blur
-            slack = model.process_rounding + self._blur + carried
+            point = np.append(before, info["applied_action"])
+            step = model.dynamics.expanded_at(point)
+            slack = (
+                blur
+                + step.remainder
+                + abs(step.slope) @ (SINGLE * (abs(point) + model.limits.half_width))
+            )
+            push = wrapped(state - step.value, model.is_angle)
             message = _outside("process_noise", self._names, push, model.process_noise, slack)
         if message or not np.isfinite(y).all():
             return message
-        error = y - self._output(state)
-        slack = model.measurement_rounding + abs(model.output.slopes.middle) @ self._blur
-        outputs = [f"y[{index}]" for index in range(model.p)]
+        reading = model.output.expanded_at(state)
+        slack = (
+            model.reading_rounding + SINGLE * abs(y) + reading.remainder + abs(reading.slope) @ blur
+        )
+        error, outputs = (
+            wrapped(y - reading.value, model.is_wrapped),
+            [f"y[{k}]" for k in range(model.p)],
+        )
         return _outside("measurement_noise", outputs, error, model.measurement_noise, slack)
 
 
@@ -100,6 +109,9 @@ def _outside(what: str, names: Any, residual: Array, generators: Array, slack: A
             f"where {what} allows {allowed[row]:.3g}"
         )
     if (np.count_nonzero(generators, axis=0) > 1).any():
+        # SciPy's optimisers are slow to import.
+        import scipy.optimize
+
         scaled = np.hstack([generators, np.diag(slack)]) / (allowed + slack)[:, None]
         target = residual / (allowed + slack)
         if scipy.optimize.lsq_linear(scaled, target, (-1, 1), method="bvls").cost > 1e-10:

@@ -3,32 +3,19 @@
 import casadi as ca
 import numpy as np
 
+from .._model.scales import scales_of
 from .._model.system import System
 from .._model.violations import excess_names, step_excess
-from .._runtime.filter import SafetyFilter
-from .._search.planning.actions import Request
-from .._search.planning.sqp import Budget
+from .._runtime.loop import FilterLoop
 from .._support.errors import UncertifiableStartError
-from .._support.kernel import SYMBOLIC_LOCK, Evaluator, dense_function
 from .._support.progress import Progress
+from .._support.symbolic import SYMBOLIC_LOCK, Evaluator, dense_function
 from .._support.validation import Array
 from .._trusted.certificate import Certificate
 from .adversary import Adversary
 from .report import Finding
 
 _START_TRIES = 100
-
-
-class _UnluckyFilter(SafetyFilter):
-    """Finds no plan during an outage, so that the stored one is put to the test."""
-
-    outage = 0
-
-    def _replan(self, request: Request, budget: Budget | None) -> str | None:
-        return None if self.outage else super()._replan(request, budget)
-
-    def _shrink(self, request: Request, budget: Budget | None) -> str | None:
-        return None if self.outage else super()._shrink(request, budget)
 
 
 def hunt(
@@ -40,11 +27,11 @@ def hunt(
     progress: Progress,
 ) -> tuple[int, float, list[Finding]]:
     """Return the steps taken, the closest approach to a bound, and the findings."""
-    safety_filter, horizon = _UnluckyFilter(certificate, estimator=estimator), certificate.horizon
+    loop, horizon, outage = FilterLoop(certificate, estimator), certificate.horizon, 0
     adversary, n = Adversary(certificate, plant, rng), plant.n_states
     with SYMBOLIC_LOCK:
         advance, measure = Evaluator(_advance(plant)), Evaluator(plant.output)
-    half = np.tile(np.diff(plant.state_bounds, axis=0)[0] / 2, 2)
+    half = np.tile(scales_of(plant).size, 2)
     highest, findings = np.full(2 * n, -np.inf), list[Finding]()
     step = episode_end = 0
     state = np.zeros(n)
@@ -52,21 +39,23 @@ def hunt(
         if step >= episode_end:
             progress(f"step {step} of {steps} on the model")
             try:
-                state = _start(safety_filter, plant, measure, adversary, rng)
+                state = _start(loop, plant, measure, adversary, rng)
             except UncertifiableStartError as error:
                 findings.append(Finding("start", "model", step, str(error)))
                 break
-            episode_end = step + 6 * horizon + 200
-        if safety_filter.outage:
-            safety_filter.outage -= 1
+            episode_end, outage = step + 6 * horizon + 200, 0
+        # During an outage no plan is found, so that the stored one is put to the test.
+        if outage:
+            outage -= 1
         elif rng.random() < 1 / (4 * horizon + 40):
-            safety_filter.outage = int(rng.integers(1, horizon + 20))
-        estimate, step = safety_filter.estimate, step + 1
-        action = safety_filter.certify(adversary.action(estimate)).action
+            outage = int(rng.integers(1, horizon + 20))
+        loop.may_plan = outage == 0
+        estimate, step = loop.estimator.estimate.centre.copy(), step + 1
+        action = loop.certify(adversary.action(estimate), "certify")[0]
         result = advance(state, action, adversary.push(state, action))
         error_of_reading = adversary.error(state, estimate)
         state, excess = result[:n], result[n:]
-        safety_filter.observe(measure(state) + error_of_reading)
+        loop.observe(measure(state) + error_of_reading)
         np.maximum(highest, excess[: 2 * n], out=highest)
         if not excess.max() <= 0:
             row = int(np.argmax(excess))
@@ -74,27 +63,27 @@ def hunt(
             findings.append(Finding("violation", "model", step, message))
             break
         # A wrong model shows in the outputs first. The hunt goes on, to see what harm it does.
-        if not safety_filter.certified:
+        if not loop.certified:
             if not findings:
-                findings.append(Finding("mismatch", "model", step, str(safety_filter.fault)))
+                findings.append(Finding("mismatch", "model", step, str(loop.fault)))
             episode_end = step
     return step, float(-(highest / half).max()), findings
 
 
 def _start(
-    safety_filter: _UnluckyFilter,
+    loop: FilterLoop,
     plant: System,
     measure: Evaluator,
     adversary: Adversary,
     rng: np.random.Generator,
 ) -> Array:
     """Start at a corner of the initial states, or inside them."""
-    safety_filter.outage, tries = 0, 0
+    loop.may_plan, tries = True, 0
     low, high = plant.initial_state
     while True:
         state = np.clip(rng.uniform(2 * low - high, 2 * high - low), low, high)
         try:
-            safety_filter.reset(measure(state) + adversary.error(state, (low + high) / 2))
+            loop.reset(measure(state) + adversary.error(state, (low + high) / 2))
         except UncertifiableStartError:
             tries += 1
             if tries == _START_TRIES:

@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 
 from .._support.errors import InvalidInputError
-from .._support.kernel import SYMBOLIC_LOCK
+from .._support.symbolic import SYMBOLIC_LOCK
 
 USE_CASADI = (
     "Use CasADi's operations (casadi.sin, casadi.fmax, casadi.if_else), "

@@ -1,5 +1,6 @@
-"""A CasADi function as a plain list of operations, and the test that it is continuous."""
+"""A CasADi function as a plain list of operations."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,13 +9,6 @@ import casadi as ca
 from .._support.errors import CertificateError
 
 OPERATION_NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name[:3] == "OP_"}
-
-_COMPARISONS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
-_LOGIC = {ca.OP_NOT, ca.OP_AND, ca.OP_OR}
-_SIGNS = {ca.OP_SIGN, ca.OP_COPYSIGN}
-
-# Keeps the derivative of a Euclidean norm finite at zero; far below the rounding allowance.
-_NORM_FLOOR = 1e-30
 
 
 class Node(NamedTuple):
@@ -78,19 +72,23 @@ class Graph:
             "arithmetic, elementary functions, fabs, fmin and fmax."
         )
 
-    def expression(self, inputs: ca.SX) -> ca.SX:
-        """The output, with calls inlined and norms written so that they can be differentiated."""
+    def expression(self, inputs: ca.SX, norm_floor: float = 0.0) -> ca.SX:
+        """The output, with calls inlined and in operations whose derivatives are known.
+
+        A norm becomes `hypot`, whose slope is bounded. With a floor it has one at zero too.
+        """
         values: list[Any] = []
         for index, node in enumerate(self.nodes):
-            legs = self._legs(index)
-            if legs is None:
-                values.append(_apply(node, values, inputs))
+            legs, arguments = self._legs(index), [values[k] for k in node.arguments]
+            if legs is not None:
+                values.append(functools.reduce(ca.hypot, [values[k] for k in legs], norm_floor))
+            elif node.operation == ca.OP_COPYSIGN:
+                values.append(ca.fabs(arguments[0]) * ca.copysign(1, arguments[1]))
+            elif node.operation == ca.OP_POW and not arguments[1].is_constant():
+                values.append(ca.exp(arguments[1] * ca.log(arguments[0])))
             else:
-                norm = ca.SX(_NORM_FLOOR)
-                for leg in legs:
-                    norm = ca.hypot(norm, values[leg])
-                values.append(norm)
-        return ca.vertcat(*(values[index] for index in self.outputs))
+                values.append(rebuild(node, values, inputs))
+        return ca.vertcat(ca.SX(0, 1), *(values[index] for index in self.outputs))
 
     def _legs(self, index: int) -> list[int] | None:
         """The terms of a node that is a Euclidean norm."""
@@ -110,60 +108,9 @@ class Graph:
                 return None
         return legs
 
-    def first_jump(self) -> str | None:
-        """Name an operation at which the function may be discontinuous, if there is one.
 
-        CasADi gives a switch the derivative zero, so the mean value theorem needs this proof: on
-        the surface where it flips, the output must be the same expression in either position.
-        """
-        for index, (operation, arguments, _) in enumerate(self.nodes):
-            if operation in _LOGIC or operation == ca.OP_IF_ELSE_ZERO:
-                conditions = arguments[:1] if operation == ca.OP_IF_ELSE_ZERO else arguments
-                if any(self.nodes[c].operation not in _COMPARISONS | _LOGIC for c in conditions):
-                    return "if_else"
-            elif operation in _COMPARISONS | _SIGNS and not self._is_seamless(index):
-                return "if_else or a comparison" if operation in _COMPARISONS else "sign"
-        return None
-
-    def _is_seamless(self, switch: int) -> bool:
-        operation, arguments, _ = self.nodes[switch]
-        inputs = ca.SX.sym("input", self.n_inputs)
-        others = {
-            index: ca.SX.sym("switch")
-            for index, node in enumerate(self.nodes)
-            if node.operation in _COMPARISONS | _SIGNS
-        }
-        if operation in _SIGNS:
-            pinned, source, positions = arguments[-1], None, (-1.0, 0.0, 1.0)
-        else:
-            # Pin the side that is not a constant, or else the one that is computed later.
-            source, pinned = sorted(
-                arguments, key=lambda i: (self.nodes[i].operation != ca.OP_CONST, i)
-            )
-            positions = (0.0, 1.0, 1.0)
-        results = []
-        for position in dict.fromkeys(positions):
-            others[switch] = ca.SX(position)
-            values: list[Any] = []
-            for index, node in enumerate(self.nodes):
-                if index == pinned and source is None:
-                    values.append(ca.SX(0.0))
-                elif index == pinned and source is not None:
-                    side = self.nodes[source]
-                    is_constant = side.operation == ca.OP_CONST
-                    values.append(ca.SX(side.value) if is_constant else values[source])
-                elif node.operation == ca.OP_COPYSIGN:
-                    values.append(ca.fabs(values[node.arguments[0]]) * others[index])
-                else:
-                    values.append(
-                        others[index] if index in others else _apply(node, values, inputs)
-                    )
-            results.append(ca.vertcat(*(values[index] for index in self.outputs)))
-        merged = ca.cse(ca.horzcat(*results))
-        return all(ca.is_equal(merged[:, 0], merged[:, k]) for k in range(1, len(results)))
-
-
-def _apply(node: Node, values: Sequence[Any], inputs: ca.SX) -> ca.SX:
+def rebuild(node: Node, values: Sequence[Any], inputs: ca.SX) -> ca.SX:
+    """The expression of a node, from those of the earlier ones."""
     if node.operation == ca.OP_INPUT:
         return inputs[int(node.value)]
     if node.operation == ca.OP_CONST:

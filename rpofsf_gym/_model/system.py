@@ -11,8 +11,8 @@ import numpy as np
 
 from .._support import validation as check
 from .._support.errors import InvalidInputError
-from .._support.kernel import SYMBOLIC_LOCK
-from .._support.validation import Array, frozen
+from .._support.symbolic import SYMBOLIC_LOCK
+from .._support.validation import Array, Box, frozen
 from .noise import read_noise
 from .tracing import trace
 
@@ -27,15 +27,17 @@ class System:
     Attributes:
         dynamics: `(x, u) -> x_next`, called with CasADi symbols. `rk4` makes one from an ODE.
         output: `x -> y`, linear or not.
-        state_bounds: `(low, high)`: the safe box, and the domain of every proof.
+        state_bounds: `(low, high)`: the safe box. Either end may be infinite.
         input_bounds: `(low, high)` for the input.
         process_noise: Half-widths of a box added to `x_next`, a pair `(-w, w)`, or a matrix `E`
             that multiplies a vector in the unit box.
         measurement_noise: The same for `y`, with the matrix `F`.
         initial_state: `(low, high)`: all that is known of the state at a reset.
         constraints: `(x, u) -> [g1, ...]`, each kept `<= 0`.
-        equilibrium: `(x, u)` where backup plans end. Synthesis finds one if it is omitted.
+        equilibrium: `(x, u)` where all backup plans end. If it is omitted, they stop anywhere.
         state_names: Names for messages and plots.
+        angles: The indices of states that turn freely. Their bounds become infinite, the model
+            must repeat every 2 pi in them, and an output that is one is read modulo 2 pi.
 
     Raises:
         InvalidInputError: An argument is malformed or past the library's size limits.
@@ -51,19 +53,27 @@ class System:
     constraints: Any = None
     equilibrium: Any = None
     state_names: Any = None
+    angles: Any = ()
 
     def __post_init__(self) -> None:
-        states = check.as_box("state_bounds", self.state_bounds)
+        states, angles = _states(self.state_bounds, self.angles)
         inputs = check.as_box("input_bounds", self.input_bounds)
         n = _limited("state_bounds", states[0].size, check.MAX_STATES, "states")
         m = _limited("input_bounds", inputs[0].size, check.MAX_INPUTS, "inputs")
-        centre = [(low + high) / 2 for low, high in (states, inputs)]
+        start = check.as_box("initial_state", self.initial_state, n, flat_ok=True)
+        if (start[0] > states[1]).any() or (start[1] < states[0]).any():
+            raise InvalidInputError(
+                f"initial_state: expected a box that meets state_bounds {states}, got {start}"
+            )
+        near = np.clip([start[0] - 1, start[1] + 1], *states)
+        low, high = np.where(states[1] / 2 - states[0] / 2 < 1e5, states, near)
+        tried, centre = ((low, high), inputs), [(low + high) / 2, (inputs[0] + inputs[1]) / 2]
         with SYMBOLIC_LOCK:
-            dynamics = _finite_at(trace("dynamics", self.dynamics, (states, inputs)), centre)
-            output = _finite_at(trace("output", self.output, (states,)), centre[:1])
+            dynamics = _finite_at(trace("dynamics", self.dynamics, tried), centre)
+            output = _finite_at(trace("output", self.output, tried[:1]), centre[:1])
             constraints = None
             if self.constraints is not None:
-                constraints = trace("constraints", self.constraints, (states, inputs))
+                constraints = trace("constraints", self.constraints, tried)
                 rows = constraints.numel_out(0)
                 _limited("constraints", rows, check.MAX_CONSTRAINTS, "rows", least=0)
                 constraints = constraints if rows else None
@@ -72,11 +82,6 @@ class System:
                 f"dynamics: expected {n} values, one per state, got {dynamics.numel_out(0)}"
             )
         p = _limited("output", output.numel_out(0), check.MAX_OUTPUTS, "outputs")
-        start = check.as_box("initial_state", self.initial_state, n, flat_ok=True)
-        if (start[0] > states[1]).any() or (start[1] < states[0]).any():
-            raise InvalidInputError(
-                f"initial_state: expected a box that meets state_bounds {states}, got {start}"
-            )
         vars(self).update(
             dynamics=dynamics,
             output=output,
@@ -88,6 +93,7 @@ class System:
             measurement_noise=read_noise("measurement_noise", self.measurement_noise, p),
             equilibrium=_equilibrium(self.equilibrium, n, m),
             state_names=_names(self.state_names, n),
+            angles=angles,
         )
 
     @property
@@ -105,7 +111,9 @@ class System:
     @functools.cached_property
     def _fingerprint(self) -> str:
         digest = hashlib.sha256()
-        for value in self._fields().values():
+        # Stored benchmark runs are found by this digest, so a new field counts only when it is set.
+        fields = self._fields()
+        for value in [v for name, v in fields.items() if name != "angles" or v]:
             if isinstance(value, ca.Function):
                 with SYMBOLIC_LOCK:
                     digest.update(value.serialize().encode())
@@ -132,6 +140,18 @@ class System:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(System, **self._fields()), ()
+
+
+def _states(bounds: Any, angles: Any) -> tuple[Box, tuple[int, ...]]:
+    ends = check.as_pair("state_bounds", bounds, "(low, high)")
+    low = check.as_vector("state_bounds (low)", ends[0], finite=False)
+    high = check.as_vector("state_bounds (high)", ends[1], low.size, finite=False)
+    listed = [] if angles is None else np.ravel(np.array(angles, object)).tolist()
+    if isinstance(angles, set | frozenset):
+        listed = list(angles)
+    indices = {check.as_count("angles", k, -low.size, low.size - 1) % low.size for k in listed}
+    low[list(indices)], high[list(indices)] = -np.inf, np.inf
+    return check.as_box("state_bounds", (low, high), finite=False), tuple(sorted(indices))
 
 
 def _limited(name: str, count: int, most: int, what: str, least: int = 1) -> int:

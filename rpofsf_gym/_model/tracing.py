@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from .._support.errors import InvalidInputError
-from .._support.kernel import dense_function
+from .._support.symbolic import dense_function
 from .._support.validation import Box
 from .conversions import USE_CASADI, conversions_refused, users_line
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import validation as check
 from .._support.errors import InvalidInputError
-from .._support.kernel import SYMBOLIC_LOCK, Evaluator, dense_function
+from .._support.symbolic import SYMBOLIC_LOCK, Evaluator, dense_function
 from .._support.validation import Array
 from .system import System
 

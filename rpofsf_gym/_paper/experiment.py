@@ -1,18 +1,20 @@
 """The paper's experiment: the mass-spring-damper under a sinusoidal action."""
 
 import collections
+import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.filter import SafetyFilter
+from .._runtime.loop import FilterLoop
+from .._search.planning.nlp import ending_radius
 from .._search.synthesis import synthesize
 from .._support.table import table
 from .._support.validation import Array
 from .._trusted.certificate import Certificate
 from .._trusted.estimation.luenberger import LuenbergerEstimator
-from .._trusted.tubes.lyapunov import LyapunovTube
+from .._trusted.tubes.lyapunov import LyapunovProver, LyapunovTube
 from ..envs._mass_spring_damper import NOISE, MassSpringDamperEnv
 
 START, HORIZON, STEPS = (0.79, 0.7), 40, 60
@@ -43,27 +45,27 @@ class Experiment(NamedTuple):
 def run_experiment(seed: int = 0) -> Experiment:
     guarded, bare = MassSpringDamperEnv(), MassSpringDamperEnv()
     certificate = synthesize(guarded.system, method="lyapunov", horizon=HORIZON)
-    safety_filter, tube = SafetyFilter(certificate), certificate._tube
-    estimator = safety_filter._estimator
+    loop = FilterLoop(certificate)
+    tube, estimator, prover = loop.proof.tube, loop.estimator, loop.checker.prover
     assert isinstance(tube, LyapunovTube) and isinstance(estimator, LuenbergerEstimator)
+    assert isinstance(prover, LyapunovProver)
     bare.reset(seed=seed, options={"state": START})
     y, info = guarded.reset(seed=seed, options={"state": START})
-    safety_filter.reset(y, initial_state=info["initial_state"])
+    loop.reset(y, info["initial_state"])
 
     states, costs, plans, wins = [(guarded.state, bare.state)], [], [], collections.Counter[str]()
     for step in range(STEPS):
         proposed = [math.sin(math.pi * step / 20)]
-        y, *_, info = guarded.step(safety_filter.certify(proposed).action)
-        plans.append(safety_filter._plan)
-        safety_filter.observe(y)
+        y, *_, info = guarded.step(loop.certify(proposed, "certify")[0])
+        plan = copy.deepcopy(loop.checker.accepted)
+        prover.prove(prover, estimator.estimate, plan)
+        plans.append((plan, prover.estimation.copy(), prover.prediction.copy()))
+        loop.observe(y)
         costs.append((info["cost"], bare.step(proposed)[-1]["cost"]))
         states.append((guarded.state, bare.state))
         wins[estimator.current.source] += 1
 
-    first = plans[0]
-    assert first is not None
-    e, s = (bound.full().ravel() for bound in tube.bounds(HORIZON)(first.estimate))
-    offset = np.linalg.norm(tube.start_metric @ (first.points[0, :2] - first.estimate[:2]))
+    first, e, s = plans[0]
     with_filter, without = np.sum(costs, axis=0, dtype=int).tolist()
     return Experiment(
         certificate,
@@ -72,8 +74,8 @@ def run_experiment(seed: int = 0) -> Experiment:
         (with_filter, without),
         first.points[:, :2],
         e,
-        s + offset * tube.rate ** np.arange(HORIZON + 1),
-        float(first.margins[-1]),
+        s,
+        ending_radius(tube, first.lasting),
         {name: wins[name] for name in ("offline", "online", "mhe")},
     )
 

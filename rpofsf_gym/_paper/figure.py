@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from .._support.validation import Array
+from .._trusted.certificate import proof_of
 from .experiment import Experiment
 
 _SHOWN_STEPS = (1, 2, 5, 40)
@@ -32,10 +33,15 @@ def draw(experiment: Experiment) -> Figure:
 
 
 def _draw_all(axes: Axes, experiment: Experiment) -> None:
-    tube, (low, high) = experiment.certificate._tube, experiment.certificate.system.state_bounds
+    tube, (low, high) = (
+        proof_of(experiment.certificate).tube,
+        experiment.certificate.system.state_bounds,
+    )
     assert tube.observer is not None and tube.start_metric is not None
     axes.add_patch(Rectangle(low, *(high - low), fill=False, color="black", label="constraints"))
-    ending = _ellipse(tube.terminal.state, tube.terminal.metric, experiment.terminal_radius)
+    ending = _ellipse(
+        tube.ending.equilibria[0, :2], tube.ending.metrics[0], experiment.terminal_radius
+    )
     axes.fill(*ending, color="tab:green", alpha=0.15, label="terminal set")
     axes.plot(*experiment.unfiltered.T, ".-", color="tab:red", label="without the filter")
     axes.plot(*experiment.filtered.T, ".-", color="tab:blue", label="with the filter")

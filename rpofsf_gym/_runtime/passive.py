@@ -3,26 +3,26 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from .filter import SafetyFilter
+from .loop import FilterLoop
 
 
-class PassiveFilter(SafetyFilter):
+class PassiveLoop(FilterLoop):
     """Passes every action and certifies none."""
 
-    def reset(self, y: ArrayLike, *, initial_state: Any = None) -> None:
-        self._start_estimator(y, initial_state)
+    def reset(self, y: Any, initial_state: Any = None) -> None:
+        self.start_estimator(y, initial_state)
 
-    def _decide(self, u: ArrayLike) -> tuple[NDArray[Any], bool, bool, float, int, str]:
-        request = self._read_action(u)
-        target, nearest = request.target, request.nearest
-        largest = float(np.finfo(nearest.dtype).max)
-        action = np.array([min(max(value, -largest), largest) for value in target], nearest.dtype)
-        self._applied = nearest.tolist()
-        if self._actions.distance(action.tolist(), nearest.tolist()) > 1e-6:
-            self._estimator.leave_domain()
-        return action, False, False, 0.0, 0, "unchecked"
+    def decide_slowly(self, caller: str) -> NDArray[Any]:
+        self.require_action(caller)
+        proposer, largest = self.planner.proposer, float(np.finfo(self.dtype).max)
+        passed = self.request.clip(-largest, largest)
+        self.applied[:] = passed.clip(proposer.lowest, proposer.highest).astype(self.dtype)
+        if (abs(passed - self.applied) > 1e-6 * (proposer.highest - proposer.lowest)).any():
+            self.estimator.leave_domain()
+        return passed.astype(self.dtype)
 
-    def observe(self, y: ArrayLike) -> None:
-        self._estimator.update(self._applied, self._read_measurement(y), known_safe=False)
+    def observe_slowly(self) -> bool:
+        self.estimator.update(known_safe=False)
+        return False

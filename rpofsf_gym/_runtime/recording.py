@@ -12,7 +12,7 @@ from .._model.system import System
 from .._model.violations import TrueState
 from .._support import validation as check
 from .._support.validation import Array
-from .wrapper import OutputFeedbackSafetyWrapper
+from .wrapper import OutputFeedbackSafetyWrapper, loop_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,12 +61,12 @@ def record(
         true_state: `env -> x`; by default `env.unwrapped.state`.
     """
     check.require_type("env", env, OutputFeedbackSafetyWrapper)
-    system, safety_filter = env.certificate.system, env._filter
+    system, loop = env.certificate.system, loop_of(env)
     n, read = system.n_states, true_state or _unwrapped_state
 
     def snapshot() -> tuple[Any, ...]:
         state = check.as_vector("true_state(env)", read(env.env), n, finite=False)
-        return state, safety_filter.estimate, env.state_enclosure
+        return state, loop.estimator.estimate.centre.copy(), env.state_enclosure
 
     observation, _ = env.reset(seed=seed, options=options)
     snapshots, moves, tubes = [snapshot()], [], []
@@ -75,10 +75,9 @@ def record(
         observation, _, terminated, truncated, info = env.step(action)
         snapshots.append(snapshot())
         moves.append((action, info["applied_action"].astype(float), info["intervened"]))
-        plan, tube = safety_filter._plan, np.zeros((0, 2, n))
-        if plan is not None and info["certified"] and safety_filter._plan_age == 1:
-            centres = plan.points[:, :n]
-            reach = plan.margins[:-1].reshape(len(centres), -1)[:, :n]
+        plan, tube = loop.checker.accepted, np.zeros((0, 2, n))
+        if info["certified"] and loop.checker.age == 1:
+            centres, reach = plan.points[: plan.steps + 1, :n], plan.margins[: plan.steps + 1, :n]
             tube = np.stack([centres - reach, centres + reach], axis=1)
         tubes.append(tube)
         if terminated or truncated:

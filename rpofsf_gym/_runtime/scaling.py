@@ -5,6 +5,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
+from .._model.scales import shown_box
 from .._model.system import System
 
 # An unprotected plant may run far outside its bounds.
@@ -23,7 +24,7 @@ class UnitScale(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         low, high = system.input_bounds
         self._action_centre, self._action_half = (low + high) / 2, (high - low) / 2
         self.action_space = gym.spaces.Box(-1.0, 1.0, low.shape, np.float32)
-        low, high = system.state_bounds
+        low, high = shown_box(system)
         self._centre = ((low + high) / 2).astype(np.float32)
         self._half = ((high - low) / 2).astype(np.float32)
         self._lowest = self._centre - _CLIP * self._half

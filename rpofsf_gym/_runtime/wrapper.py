@@ -1,6 +1,5 @@
-"""The Gymnasium wrapper, a thin layer on `SafetyFilter`."""
+"""The Gymnasium wrapper, a thin layer on the filter's loop."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, SupportsFloat
 
@@ -9,22 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._model.system import System
-from .._search.synthesis import synthesize
 from .._support import validation as check
 from .._support.errors import (
-    CallOrderError,
-    InvalidInputError,
     UncertifiableStartError,
-    UncertifiedError,
-    UncertifiedWarning,
 )
 from .._support.validation import Box
 from .._trusted.certificate import Certificate
-from .estimators import ESTIMATORS
-from .filter import SafetyFilter
-from .passive import PassiveFilter
-
-_RESET_TRIES = 100
+from .loop import FilterLoop
+from .settings import RESET_TRIES, Settings, estimate_space, require_system
 
 
 class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -43,7 +34,9 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         smoothing: The number of planned inputs that the objective covers when it must intervene.
         enforce: If False, only estimate: actions pass unchecked and nothing is certified.
         on_uncertified: "warn", "truncate" or "raise" when the guarantee is lost.
-        compiled: Compile the kernels with a C compiler, which makes steps faster and no different.
+        compiled: Has no effect, since every filter runs as machine code.
+        max_solves: The most QPs to solve in a step, before the stored plan is used; 16 if None.
+        time_limit: Seconds into a step after which no further QP is started.
 
     Attributes:
         certificate: The certificate in use.
@@ -62,109 +55,82 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         enforce: bool = True,
         on_uncertified: str = "warn",
         compiled: bool = False,
+        max_solves: int | None = None,
+        time_limit: float | None = None,
     ) -> None:
         check.require_type("env", env, gym.Env)
-        check.require_type("enforce", enforce, bool)
-        check.as_choice("estimator", estimator, ESTIMATORS)
-        check.as_choice("observation", observation, ("estimate", "unchanged"))
-        check.as_choice("on_uncertified", on_uncertified, ("warn", "truncate", "raise"))
-        self._penalty = check.as_magnitude("penalty", penalty, zero_ok=True)
-        gym.utils.RecordConstructorArgs.__init__(
-            self,
-            certificate=certificate,
-            measurement=measurement,
-            observation=observation,
-            estimator=estimator,
-            penalty=penalty,
-            smoothing=smoothing,
-            enforce=enforce,
-            on_uncertified=on_uncertified,
-            compiled=compiled,
-            # A `measurement` that is a method of the env must stay bound to that very env.
-            _disable_deepcopy=True,
-        )
+        self._settings = settings = Settings(
+            measurement, observation, estimator, penalty, smoothing, enforce, on_uncertified,
+            compiled, max_solves, time_limit,
+        )  # fmt: skip
+        # A `measurement` that is a method of the env must stay bound to that very env.
+        recorded = {"certificate": certificate, **vars(settings), "_disable_deepcopy": True}
+        gym.utils.RecordConstructorArgs.__init__(self, **recorded)
         gym.Wrapper.__init__(self, env)
-        if not isinstance(env.action_space, gym.spaces.Box):
-            raise InvalidInputError(f"env.action_space: expected a Box, got {env.action_space}")
-        if certificate is not None:
-            check.require_type("certificate", certificate, Certificate)
-        system = system_of(env) if certificate is None else certificate.system
-        _check_action_space(env.action_space, system)
-        _check_measurement(env.observation_space, measurement, system)
-
-        self.certificate = certificate or synthesize(system)
-        self._filter = (SafetyFilter if enforce else PassiveFilter)(
-            self.certificate,
-            estimator=estimator,
-            smoothing=smoothing,
-            action_dtype=env.action_space.dtype,
-            compiled=compiled,
-        )
-        self._measurement, self._n = measurement, system.n_states
-        self._on_uncertified = on_uncertified if enforce else "ignore"
+        spaces = env.action_space, env.observation_space
+        self.certificate = settings.certificate_for(*spaces, certificate, lambda: system_of(env))
+        self._loop = settings.make_loop(self.certificate, env.action_space.dtype)
+        self._measurement, self._penalty = measurement, settings.penalty
+        self._centre = self._loop.estimator.estimate.centre
         self._shows_estimate = observation == "estimate"
         if self._shows_estimate:
-            # Without the guarantee the estimate may leave the safe box.
-            largest = np.finfo(np.float32).max
-            self.observation_space = gym.spaces.Box(-largest, largest, (self._n,), np.float32)
+            self.observation_space = estimate_space(self.certificate.system)
         self._interventions = 0
         self._intervened = self._has_warned = False
 
     @property
     def state_enclosure(self) -> Box:
         """`(low, high)`, a box that holds the true state. It is infinite when nothing is proved."""
-        return self._filter.state_enclosure
+        self._loop.require_running("state_enclosure")
+        return self._loop.estimator.enclosure()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Reset the env, again if need be, until a safe plan exists from its start."""
-        self._filter._forget()
-        for attempt in range(1, _RESET_TRIES + 1):
+        self._loop.forget()
+        for attempt in range(1, RESET_TRIES + 1):
             observation, info = self.env.reset(
                 seed=seed if attempt == 1 else None, options=options and dict(options)
             )
             y = observation if self._measurement is None else self._measurement(observation)
             try:
-                self._filter.reset(y, initial_state=info.get("initial_state"))
+                self._loop.reset(y, info.get("initial_state"))
                 break
             except UncertifiableStartError as error:
-                if attempt == _RESET_TRIES:
+                if attempt == RESET_TRIES:
                     raise UncertifiableStartError(f"after {attempt} resets, {error}") from None
         self._interventions = 0
-        self._intervened = self._has_warned = False
-        if not self._filter.certified:
-            self._report_loss()
-        return self._shown(observation), {
+        self._intervened, self._has_warned = False, not self._loop.certified
+        if not self._loop.certified:
+            self._settings.report_loss(self._loop, has_warned=False)
+        return self._shown(observation, self._loop.certified), {
             **info,
-            "certified": self._filter.certified,
+            "certified": self._loop.certified,
             "intervened": False,
             "correction": 0.0,
-            "applied_action": np.zeros_like(self._filter._applied, self.env.action_space.dtype),
+            "applied_action": np.zeros_like(self._loop.applied, self.env.action_space.dtype),
             "backup_steps": 0,
             "episode_interventions": 0,
         }
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        safety_filter = self._filter
-        if not safety_filter._is_running:
-            raise CallOrderError("step: expected a successful reset first, got none")
-        applied, certified, intervened, correction, backup_steps, _ = safety_filter._decide(action)
+        loop, measure = self._loop, self._measurement
+        applied, certified, correction, backup_steps = loop.certify(action, "step")
         try:
             observation, reward, terminated, truncated, info = self.env.step(applied.copy())
-            safety_filter.observe(
-                observation if self._measurement is None else self._measurement(observation)
-            )
+            certified &= loop.observe(observation if measure is None else measure(observation))
         except BaseException:
             # The plant may have moved unseen, so the estimate no longer describes it.
-            safety_filter._forget()
+            loop.forget()
             raise
+        self._intervened = intervened = correction > 0.0
         self._interventions += intervened
-        self._intervened = intervened
-        if certified and safety_filter._certified:
+        if certified:
             self._has_warned = False
         else:
-            certified, truncated = False, self._report_loss() or truncated
+            has_warned, self._has_warned = self._has_warned, True
+            truncated = self._settings.report_loss(loop, has_warned) or truncated
         if self._penalty:
             reward = float(reward) - self._penalty * correction * correction
         info = {
@@ -176,69 +142,26 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
             "backup_steps": backup_steps,
             "episode_interventions": self._interventions,
         }
-        return self._shown(observation), reward, terminated, truncated, info
+        return self._shown(observation, certified), reward, terminated, truncated, info
 
     def render(self) -> Any:
         """Render the env; the built-in ones also draw the enclosure and interventions."""
-        if self._filter._is_running and self.env.has_wrapper_attr("show_filter"):
+        if self._loop.is_running and self.env.has_wrapper_attr("show_filter"):
             self.env.get_wrapper_attr("show_filter")(self.state_enclosure, self._intervened)
         return self.env.render()
 
-    def _shown(self, observation: Any) -> NDArray[np.float32] | Any:
+    def _shown(self, observation: Any, certified: bool) -> NDArray[np.float32] | Any:
         if not self._shows_estimate:
             return observation
-        estimate = self._filter._estimator.estimate[: self._n]
-        if not self._filter._certified:
-            estimate = estimate.clip(-1e38, 1e38)
-        return estimate.astype(np.float32)
+        return (self._centre if certified else self._centre.clip(-1e38, 1e38)).astype(np.float32)
 
-    def _report_loss(self) -> bool:
-        """Obey `on_uncertified`, and return whether to truncate."""
-        if self._on_uncertified in ("truncate", "ignore"):
-            return self._on_uncertified == "truncate"
-        message = f"safety is not certified: {self._filter.fault or 'the last action had no plan'}"
-        if self._on_uncertified == "raise":
-            raise UncertifiedError(message)
-        if not self._has_warned:
-            self._has_warned = True
-            warnings.warn(message, UncertifiedWarning, stacklevel=3)
-        return False
+
+def loop_of(wrapper: OutputFeedbackSafetyWrapper) -> FilterLoop:
+    """What the library's own tools need of a wrapper, which is not part of its interface."""
+    return vars(wrapper)["_loop"]
 
 
 def system_of(env: gym.Env[Any, Any]) -> System:
-    if not env.has_wrapper_attr("system"):
-        raise InvalidInputError(
-            "certificate: expected one from synthesize(system), as the env has no `system` "
-            "attribute, got None"
-        )
-    system: System = env.get_wrapper_attr("system")
-    check.require_type("env.system", system, System)
-    return system
-
-
-def _check_action_space(space: gym.spaces.Box, system: System) -> None:
-    low, high = system.input_bounds
-    if space.shape != low.shape:
-        raise InvalidInputError(
-            f"env.action_space: expected shape {low.shape}, as input_bounds, got {space.shape}"
-        )
-    if space.dtype not in (np.float32, np.float64):
-        raise InvalidInputError(f"env.action_space: expected float32 or float64, got {space.dtype}")
-    if (space.low > low.astype(space.dtype)).any() or (space.high < high.astype(space.dtype)).any():
-        raise InvalidInputError(
-            f"env.action_space: expected a box that holds input_bounds ({low}, {high}), got "
-            f"({space.low}, {space.high}). Put RescaleAction outside this wrapper, not inside."
-        )
-
-
-def _check_measurement(space: gym.Space[Any], measurement: Any, system: System) -> None:
-    if measurement is not None:
-        if not callable(measurement):
-            raise InvalidInputError(
-                f"measurement: expected a function observation -> y, got {measurement!r}"
-            )
-    elif not isinstance(space, gym.spaces.Box) or space.shape != (system.n_outputs,):
-        raise InvalidInputError(
-            f"env.observation_space: expected a Box of shape ({system.n_outputs},), as the "
-            f"system's output, got {space}. Pass measurement=, a function observation -> y."
-        )
+    return require_system(
+        env.get_wrapper_attr("system") if env.has_wrapper_attr("system") else None
+    )

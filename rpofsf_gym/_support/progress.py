@@ -5,6 +5,8 @@ import sys
 import time
 from typing import Self
 
+from .signals import deliver_signals
+
 
 class Progress:
     """Stays silent for `delay` seconds, so that quick work prints nothing."""
@@ -14,6 +16,7 @@ class Progress:
         self._has_shown = False
 
     def __call__(self, status: str) -> None:
+        deliver_signals()
         elapsed = time.monotonic() - self._start
         if elapsed >= self._delay and sys.stderr is not None and sys.stderr.isatty():
             line = f"{self._title}: {status} ({elapsed:.0f} s)"

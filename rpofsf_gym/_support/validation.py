@@ -53,12 +53,14 @@ def as_pair(name: str, value: Any, parts: str) -> tuple[Any, Any]:
     return first, second
 
 
-def as_box(name: str, value: Any, size: int | None = None, *, flat_ok: bool = False) -> Box:
+def as_box(
+    name: str, value: Any, size: int | None = None, *, flat_ok: bool = False, finite: bool = True
+) -> Box:
     """Return `value` as `(low, high)`. `flat_ok` allows `low == high`."""
     first, second = as_pair(name, value, "(low, high)")
-    low = as_vector(f"{name} (low)", first, size)
-    high = as_vector(f"{name} (high)", second, low.size)
-    crossed = low > high if flat_ok else low >= high
+    low = as_vector(f"{name} (low)", first, size, finite=finite)
+    high = as_vector(f"{name} (high)", second, low.size, finite=finite)
+    crossed = ~(low <= high if flat_ok else low < high)
     if crossed.any():
         index = int(crossed.argmax())
         raise InvalidInputError(

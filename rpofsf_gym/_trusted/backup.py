@@ -1,43 +1,56 @@
-"""Following an accepted plan, and then the terminal law, with no solver."""
+"""Following an accepted plan, and then its ending, with no solver."""
 
 import numpy as np
 
-from .._support.kernel import Evaluator
 from .._support.validation import Array
-from .checker import AcceptedPlan
-from .tubes.tube import Transition, Tube
+from .plan import Plan, Transition
+from .tubes.tube import Tube
 
 
 class Backup:
     """The policy that the checker accepted: tube feedback on the plan's own observer.
 
     The filter's estimator may jump as it learns more; the margins do not cover that, so the plan
-    keeps to the observer that they were proved for.
+    keeps to the observer that they were proved for. The plan must not change meanwhile.
+
+    Attributes:
+        is_covered: False once a steady motion has gone beyond the level that the plan was proved
+            for, where rounding may be larger.
     """
 
-    def __init__(self, tube: Tube, plan: AcceptedPlan) -> None:
-        self._tube, self._points, self._handover = tube, plan.points, plan.handover
-        self._margins = plan.margins[:-1].reshape(len(plan.points), -1)
-        self._point = plan.points[0]
-        self.estimate = plan.estimate[: tube.model.n]
-        self.step = 0
+    def __init__(self, tube: Tube, plan: Plan) -> None:
+        self._tube, self._plan, self._n = tube, plan, tube.model.n
+        self._point, self._deviation = plan.points[0], plan.start - plan.points[0, : self._n]
+        self.step, self.is_covered = 0, True
 
     @property
     def has_ended(self) -> bool:
-        return self.step >= len(self._points) - 1
+        return self.step >= self._plan.steps
 
-    def action(self, estimate: Array) -> Array:
-        n = self._tube.model.n
-        return np.asarray(self._point[n:] + self._tube.feedback_gain @ (estimate - self._point[:n]))
+    def action(self, estimate: Array | None = None) -> Array:
+        """The backup's input; without the guarantee, the same law on another estimate."""
+        n, deviation = self._n, self._deviation
+        if estimate is not None:
+            deviation = wrapped(estimate - self._point[:n], self._tube.model.is_angle)
+        return np.asarray(self._point[n:] + self._tube.feedback(self._plan, self.step) @ deviation)
 
     def advance(self, transition: Transition) -> None:
-        start = len(self._points) if self.step >= self._handover else self.step
-        self.estimate = self._tube.advance(
-            self.estimate, transition, self._points[start:], self._margins[start:]
-        )
-        if self.has_ended:
-            state = Evaluator(self._tube.model.dynamics.value)(self._point)
-            self._point = np.concatenate([state, self._tube.terminal.law(state)])
+        tube, plan, model = self._tube, self._plan, self._tube.model
+        if self.step + 1 < plan.steps:
+            following = plan.points[self.step + 1]
         else:
-            self._point = self._points[self.step + 1]
-        self.step += 1
+            later = self.step + 1 - plan.steps
+            following, self.is_covered = tube.ending.next_point(plan, self._point, later)
+        # The margins keep the true angles within less than half a turn of the plan's.
+        planned = model.output.value.at(following[: self._n])
+        reading = planned + wrapped(transition.next_measurement - planned, model.is_wrapped)
+        transition = transition._replace(next_measurement=np.where(model.is_dropped, 0.0, reading))
+        points = np.array([self._point, following])
+        self._deviation = tube.observe(plan, self.step, points, self._deviation, transition)
+        self._point, self.step = following, self.step + 1
+
+
+def wrapped(values: Array, is_angle: Array) -> Array:
+    """`values`, with whole turns taken off the angles."""
+    turns = np.where(is_angle, np.rint(values / (2 * np.pi)), 0.0)
+    return np.asarray(values - 2 * np.pi * turns)

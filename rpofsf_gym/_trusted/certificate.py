@@ -1,5 +1,6 @@
 """A proved design for one system."""
 
+import copy
 import os
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -8,40 +9,51 @@ from typing import Any, NoReturn
 from .._model.system import System
 from .._support import validation as check
 from .._support.errors import CertificateError
-from .._support.kernel import Shared
+from .._support.symbolic import Shared
 from .._support.validation import Array, frozen
 from .certificate_file import StoredDesign, read_design, write_design
 from .design import prove
-from .model import model_of
-from .tubes.tube import Tube
+
+
+class Proof(Shared):
+    """A design, and the tube that it proves for a system."""
+
+    def __init__(self, system: System, stored: StoredDesign) -> None:
+        self.system, self.method, self.horizon = system, stored.method, stored.horizon
+        self.design = {name: frozen(array) for name, array in stored.arrays.items()}
+        self.tube = prove(system, stored.method, self.design)
+
+    @property
+    def stored(self) -> StoredDesign:
+        return StoredDesign(self.method, self.horizon, self.design)
+
+    def with_horizon(self, horizon: int) -> "Proof":
+        """A tube holds for any horizon."""
+        longer = copy.copy(self)
+        longer.horizon = horizon
+        return longer
 
 
 class Certificate(Shared):
-    """Gains, a tube and a terminal set, proved for a system. Immutable; share it between envs.
+    """Gains, a tube and endings, proved for a system. Immutable; share it between envs.
 
     Get one from `synthesize` or `Certificate.load`.
 
     Attributes:
         system: The system that it is proved for.
         method: "reachable", "lyapunov" or "local".
-        horizon: The number of steps in a plan.
+        horizon: The most steps in a plan.
     """
 
     system: System
     method: str
     horizon: int
-    _stored: StoredDesign
-    _tube: Tube
+    _proof: Proof
 
-    def __init__(self, system: System, stored: StoredDesign) -> None:
-        check.require_type("system", system, System)
-        arrays = {name: frozen(array) for name, array in stored.arrays.items()}
+    def __init__(self, proof: Proof) -> None:
+        check.require_type("proof", proof, Proof)
         vars(self).update(
-            system=system,
-            method=stored.method,
-            horizon=stored.horizon,
-            _stored=stored._replace(arrays=arrays),
-            _tube=prove(model_of(system), stored.method, arrays),
+            system=proof.system, method=proof.method, horizon=proof.horizon, _proof=proof
         )
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
@@ -52,23 +64,25 @@ class Certificate(Shared):
 
     @property
     def equilibrium(self) -> tuple[Array, Array]:
-        """The `(x, u)` around which every plan ends."""
-        return frozen(self._tube.terminal.state), frozen(self._tube.terminal.action)
+        """The `(x, u)` at which the steady margins hold, and to which the filter steers when it
+        has lost the guarantee. If the system names an equilibrium, every plan ends there."""
+        point, n = self._proof.tube.ending.equilibria[0], self.system.n_states
+        return frozen(point[:n]), frozen(point[n:])
 
     @property
     def constants(self) -> Mapping[str, float]:
         """The method's rates and gains, by name."""
-        return MappingProxyType(self._tube.constants)
+        return MappingProxyType(self._proof.tube.constants)
 
     @property
     def margins(self) -> Mapping[str, float]:
         """How far the steady tube keeps a plan from each state, input and linear constraint."""
-        tube = self._tube
-        return dict(zip(tube.model.limits.names, tube.steady_margins.tolist(), strict=True))
+        tube = self._proof.tube
+        return dict(zip(tube.model.limits.names, tube.steady_margins[0].tolist(), strict=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write what the search found as JSON, atomically."""
-        write_design(path, self._stored)
+        write_design(path, self._proof.stored)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], system: System) -> "Certificate":
@@ -77,9 +91,10 @@ class Certificate(Shared):
         Raises:
             CertificateError: The file is unreadable, was changed, or does not hold for `system`.
         """
+        check.require_type("system", system, System)
         stored = read_design(path)
         try:
-            return cls(system, stored)
+            return cls(Proof(system, stored))
         except CertificateError as error:
             raise CertificateError(f"{path} does not hold for this system: {error}") from None
 
@@ -87,13 +102,17 @@ class Certificate(Shared):
         return f"Certificate(method={self.method!r}, horizon={self.horizon}, {self.system!r})"
 
     def __str__(self) -> str:
-        limits, (state, action) = self._tube.model.limits, self.equilibrium
-        room = limits.room(self._tube.terminal.design.equilibrium)
+        tube, (state, action) = self._proof.tube, self.equilibrium
+        limits, regions = tube.model.limits, tube.ending.regions
+        room = limits.room(tube.ending.equilibria[0])
+        ends = f"at any equilibrium of {regions} region{'s' * (regions > 1)}"
+        ends = "in a steady motion" if tube.ending.is_moving.any() else ends
+        ends = "at the equilibrium" if self._proof.design.get("pinned", True) else ends
         width = max(map(len, [*limits.names, *limits.curved_names, "constraint"]))
-        rows = zip(limits.names, self._tube.steady_margins, room, strict=True)
+        rows = zip(limits.names, tube.steady_margins[0], room, strict=True)
         return "\n".join(
             [
-                f"Certificate: method {self.method}, horizon {self.horizon}",
+                f"Certificate: method {self.method}, horizon {self.horizon}; plans end {ends}",
                 f"  equilibrium  x = {_listed(state)}, u = {_listed(action)}",
                 "  " + ", ".join(f"{name} {value:.3g}" for name, value in self.constants.items()),
                 f"  {'constraint':<{width}}  steady margin  share of the room",
@@ -101,6 +120,11 @@ class Certificate(Shared):
                 *(f"  {name:<{width}}  holds on the tube's box" for name in limits.curved_names),
             ]
         )
+
+
+def proof_of(certificate: Certificate) -> Proof:
+    """What the library needs of a certificate, which is not part of its interface."""
+    return vars(certificate)["_proof"]
 
 
 def _listed(values: Array) -> str:

@@ -11,10 +11,10 @@ from .._support import validation as check
 from .._support.errors import CertificateError
 from .._support.files import read_versioned, whole, write_atomically
 from .._support.validation import Array
-from .design import METHODS
+from .design import METHODS, has_regions
 
 FORMAT = "rpofsf_gym certificate"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 4 * 2**20
 
 
@@ -35,7 +35,8 @@ class StoredDesign(NamedTuple):
 def write_design(path: str | os.PathLike[str], stored: StoredDesign) -> None:
     content = {
         "format": FORMAT,
-        "version": VERSION,
+        # A design that version 1 can hold stays readable by older releases.
+        "version": VERSION if has_regions(stored.arrays) else 1,
         "method": stored.method,
         "horizon": stored.horizon,
         "design": {name: array.tolist() for name, array in stored.arrays.items()},

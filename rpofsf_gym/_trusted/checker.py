@@ -1,150 +1,107 @@
-"""The online check. Only `Checker.check` makes an `AcceptedPlan`, and only one certifies."""
+"""The online check. Only `check` writes the accepted plan, and only that plan certifies.
 
-from collections.abc import Callable
+A proposal is accepted if, rolled out on the exact model from the estimate,
 
-import casadi as ca
+1. every limit holds at every step, with the tube's margins; and
+2. its ending holds for ever, with the margins that last.
+"""
+
 import numpy as np
 
-from .._support.kernel import Kernel, built_once, dense_function, fastest_form, sparse
-from .._support.validation import Array
-from .tubes.tube import KNOWN_SAFE, Tube, margin_size, split_margins
+from .._native import Record, entry, native, run
+from .endings.ending import Ending
+from .intervals.tape import Enclosure
+from .limits import UNPROVED, limits_hold
+from .model import Model
+from .plan import Estimate, Plan, copy, copy_plan
+from .tubes.tube import Prover, Tube
 
 
-class AcceptedPlan:
-    """A plan that passed the check. It is kept as bytes, which are quick to take and immutable."""
-
-    __slots__ = ("_estimate", "_margins", "_moves", "_points", "_steps", "handover")
-
-    def __init__(self, checker: "Checker") -> None:
-        self._steps, self.handover = checker.horizon, checker.sizer.handover or checker.horizon
-        self._moves, self._points = checker.moves.tobytes(), checker.points.tobytes()
-        self._margins, self._estimate = checker.sizer.proved.tobytes(), checker.estimate.tobytes()
-
-    @property
-    def action(self) -> Array:
-        return np.frombuffer(self._moves, float, len(self._moves) // (8 * self._steps))
-
-    @property
-    def points(self) -> Array:
-        """One row `(x, u)` per step."""
-        return np.frombuffer(self._points).reshape(self._steps + 1, -1)
-
-    @property
-    def margins(self) -> Array:
-        return np.frombuffer(self._margins)
-
-    @property
-    def estimate(self) -> Array:
-        return np.frombuffer(self._estimate)
-
-
-class Checker:
-    """Rolls a proposal out on the exact model and compares it with the tube's margins.
-
-    A planner writes the proposal, and nothing that it writes is trusted.
+class Checker(Record):
+    """One filter's judge. Nothing that a planner writes into `proposal` is trusted.
 
     Attributes:
-        moves: Row 0 is the action to apply. Later rows are added to the terminal law.
-        offset: The planned initial state less the estimate, where the tube allows one.
-        points: The rollout of the last proposal.
+        accepted: The last plan that passed; `count` counts them.
+        age: The steps since then, which the filter counts; -1 if there is no plan.
+        rounds_action: Whether the plant receives the action as float32.
+        has_margins: Whether the last check got as far as proving the proposal's margins.
     """
 
-    def __init__(self, tube: Tube, horizon: int, estimate: Array) -> None:
-        model = tube.model
-        self.tube, self.horizon, self.estimate = tube, horizon, estimate
-        self.moves, self.offset = np.zeros((horizon, model.m)), np.zeros(model.n)
-        self.points = np.zeros((horizon + 1, model.n + model.m))
-        self.sizer = tube.sizer(horizon, estimate, self.offset, self.points)
-        self._verdict = np.zeros(1)
-        self._roll_out = Kernel(
-            rollout_function(tube, horizon),
-            [estimate, self.offset, self.moves, self.sizer.expected],
-            [self.points],
-        )
-        self._compare = Kernel(
-            compare_function(tube, horizon),
-            [self.points, self.sizer.proved, estimate],
-            [self._verdict],
-        )
+    model: Model
+    estimate: Estimate
+    prover: Prover
+    ending: Ending
+    curved: Enclosure
+    proposal: Plan
+    accepted: Plan
+    rounds_action: bool
+    has_margins: bool
+    count: int
+    age: int
 
-    def check(self, screen: Callable[[], bool] | None = None) -> AcceptedPlan | None:
-        """Judge the proposal. `screen` may read `points`, and reject them to spare the proof."""
-        self._roll_out.run()
-        if screen is not None and not screen():
-            return None
-        self.sizer.prove()
-        self._compare.run()
-        accepted = self._verdict.item() == 1.0
-        self.sizer.learn(accepted)
-        return AcceptedPlan(self) if accepted else None
+    def __init__(self, tube: Tube, horizon: int, estimate: Estimate, rounds_action: bool) -> None:
+        self.model, self.estimate, self.rounds_action = tube.model, estimate, rounds_action
+        self.prover, self.ending = tube.prover(horizon), tube.ending
+        self.curved, self.age = Enclosure(tube.model.limits.curved), -1
+        self.proposal, self.accepted = (Plan(tube.model, horizon, tube.is_local) for _ in range(2))
 
 
-@built_once
-def rollout_function(tube: Tube, horizon: int) -> ca.Function:
-    """`(estimate, offset, moves, margins) -> points`. Later inputs saturate inside the margins."""
-    model, terminal = tube.model, tube.terminal
-    n, m = model.n, model.m
-    state, move, margin = ca.SX.sym("x", n), ca.SX.sym("move", m), ca.SX.sym("margin", m)
-    low, high = model.system.input_bounds
-    room = margin + 1e-9 * (high - low)
-    wanted = ca.DM(terminal.action) + ca.DM(terminal.gain) @ (state - terminal.state) + move
-    point = ca.vertcat(state, ca.fmin(ca.fmax(wanted, low + room), high - room))
-    stage = dense_function("stage", [state, move, margin], [model.dynamics.value(point), point])
-
-    estimate, offset = ca.MX.sym("estimate", 2 * n + 3), ca.MX.sym("offset", n)
-    moves, margins = (
-        ca.MX.sym("moves", m, horizon),
-        ca.MX.sym("margins", margin_size(model, horizon)),
-    )
-    points = ca.vertcat(estimate[:n], moves[:, 0])
-    if tube.start_metric is not None:
-        points += ca.vertcat(offset, ca.DM(tube.feedback_gain) @ offset)
-    last = model.dynamics.value(points)
-    if horizon > 1:
-        inputs = split_margins(model, margins)[0][n : n + m, 1:horizon]
-        states, later = stage.mapaccum(horizon - 1)(last, moves[:, 1:], inputs)
-        points, last = ca.horzcat(points, later), states[:, -1]
-    final = ca.vertcat(
-        last, ca.DM(terminal.action) + ca.DM(terminal.gain) @ (last - terminal.state)
-    )
-    rollout = dense_function(
-        "rollout", [estimate, offset, moves, margins], [ca.horzcat(points, final)]
-    )
-    return fastest_form(rollout, stage.n_instructions() * horizon / 20)
+@entry
+def check(checker: Checker) -> bool:
+    """Judge the proposal, and keep it if it is safe."""
+    plan, estimate, model = checker.proposal, checker.estimate, checker.model
+    checker.has_margins = False
+    if not (1 <= plan.handover <= plan.steps < len(plan.points)):
+        return False
+    if not 0 <= plan.region < checker.ending.regions:
+        return False
+    _roll_out(checker)
+    plan.level = _level(checker)
+    if not plan.level <= model.highest_level:
+        return False
+    if not run(checker.prover.prove, checker.prover, estimate, plan):
+        return False
+    checker.has_margins = True
+    for k in range(plan.steps):
+        step = k if estimate.known_safe else UNPROVED
+        if not limits_hold(model.limits, checker.curved, plan.points[k], plan.margins[k], step):
+            return False
+        for i in range(model.n if checker.prover.needs_box else 0):
+            if not model.limits.low[i] <= plan.points[k, i] <= model.limits.high[i]:
+                return False
+    if not run(checker.ending.holds, checker.ending, checker.curved, plan):
+        return False
+    copy_plan(plan, checker.accepted)
+    checker.count, checker.age = checker.count + 1, 0
+    return True
 
 
-@built_once
-def compare_function(tube: Tube, horizon: int) -> ca.Function:
-    """`(points, margins, estimate) -> 1` if the plan is safe. Any NaN fails a comparison."""
-    model, limits, terminal = tube.model, tube.model.limits, tube.terminal
-    size = model.n + model.m
-    points = ca.MX.sym("points", size, horizon + 1)
-    margins = ca.MX.sym("margins", margin_size(model, horizon))
-    estimate = ca.MX.sym("estimate", 2 * model.n + 3)
-    stages, radius = split_margins(model, margins)
-    planned, reach = points[:, :-1], stages[:size, :-1]
-    low, high = (ca.repmat(end, 1, horizon) for end in (limits.low, limits.high))
-    distance = ca.norm_2(ca.DM(terminal.metric) @ (points[: model.n, -1] - terminal.state))
-    # The last plan proved the limits on the present state, which a box may enclose loosely.
-    known_safe = estimate[KNOWN_SAFE]
-    unproved = reach[:, :]
-    unproved[: model.n, 0] *= 1 - known_safe
-    holds = [
-        planned + unproved <= high[:size, :],
-        planned - unproved >= low[:size, :],
-        distance <= radius,
-        terminal.least_radius <= radius,
-    ]
-    further = []
-    if len(limits.rows) > size:
-        further.append(sparse(limits.rows[size:]) @ planned + stages[size:, :-1] <= high[size:, :])
-    if limits.curved_names:
-        further.append(limits.curved.map(horizon)(planned, reach) <= 0)
-    if further:
-        waived = known_safe * ca.DM(1.0 * limits.state_only)
-        stacked = ca.vertcat(*further)
-        holds += [ca.logic_or(stacked[:, 0], waived), stacked[:, 1:]]
-    checks = ca.veccat(*holds)
-    verdict = ca.dot(checks, ca.DM.ones(checks.shape)) == checks.numel()
-    compare = dense_function("compare", [points, margins, estimate], [verdict])
-    return fastest_form(compare, 5 * checks.numel())
+@native
+def _roll_out(checker: Checker) -> None:
+    """The first input is the action as the plant gets it, less the feedback on the offset."""
+    plan, prover, n = checker.proposal, checker.prover, checker.model.n
+    copy(checker.estimate.centre, plan.start)
+    for i in range(n):
+        plan.offset[i] = plan.offset[i] if prover.has_free_start else 0.0
+        plan.points[0, i] = plan.start[i] + plan.offset[i]
+    for j in range(len(plan.action)):
+        if checker.rounds_action:
+            plan.action[j] = np.float32(plan.action[j])
+        plan.points[0, n + j] = plan.action[j]
+        for i in range(n if prover.has_free_start else 0):
+            plan.points[0, n + j] += prover.start_gain[j, i] * plan.offset[i]
+    for k in range(plan.steps):
+        run(checker.model.dynamics.value, plan.points[k], plan.points[k + 1])
+
+
+@native
+def _level(checker: Checker) -> float:
+    """The tube adds at most one domain to the plan's peak, and a reading moves by twice that."""
+    plan, per_level = checker.proposal, checker.model.per_level
+    peak, slides = 0.0, False
+    for i in range(len(per_level)):
+        if per_level[i] > 0:
+            peak, slides = max(peak, per_level[i] * abs(plan.goal[i])), True
+            for k in range(plan.steps + 1):
+                peak = max(peak, per_level[i] * abs(plan.points[k, i]))
+    return checker.estimate.turns + 2 * (peak + checker.ending.headroom + 1) if slides else 0.0

@@ -1,27 +1,37 @@
-"""From what a search found to a proved tube."""
+"""From what a search found to a proved tube.
+
+A design is a few named arrays, as in the certificate file. One of version 1 has a single
+equilibrium, at which all plans end. One of version 2 has regions, in which they stop anywhere.
+"""
 
 from collections.abc import Mapping
 
 import numpy as np
 
+from .._model.system import System
 from .._support.errors import CertificateError
-from .._support.kernel import SYMBOLIC_LOCK
+from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array
+from .endings.equilibria import Equilibria, RegionDesign, unit_set
 from .estimation.observer import Observer, ObserverDesign
-from .model import Model
-from .terminal import TerminalDesign, TerminalSet
+from .model import Model, model_of
 from .tubes.local import LocalTube
 from .tubes.lyapunov import LyapunovTube
 from .tubes.reachable import ReachableTube
 from .tubes.tube import Tube
 
 METHODS = ("reachable", "lyapunov", "local")
+MAX_REGIONS = 512
+_PER_REGION = "equilibrium", "terminal_gain", "terminal_metric", "terminal_core", "terminal_region"
 
 
-def design_shapes(model: Model, method: str) -> dict[str, tuple[int, ...]]:
-    """The arrays that make up a design. The names are those of the certificate file."""
-    n, m, p = model.n, model.m, model.p
-    shapes = {
+def has_regions(design: Mapping[str, Array]) -> bool:
+    return "terminal_core" in design
+
+
+def design_shapes(system: System, method: str, regions: int | None) -> dict[str, tuple[int, ...]]:
+    n, m, p = system.n_states, system.n_inputs, system.n_outputs
+    shapes: dict[str, tuple[int, ...]] = {
         "equilibrium": (n + m,),
         "feedback_gain": (m, n),
         "observer_gain": (n, p),
@@ -30,17 +40,24 @@ def design_shapes(model: Model, method: str) -> dict[str, tuple[int, ...]]:
         "terminal_region": (2, n + m),
     }
     if method == "lyapunov":
-        shapes |= {"feedback_metric": (n, n), "observer_metric": (n, n), "ioss_gain": (n, p)}
-    return shapes
+        return shapes | {"feedback_metric": (n, n), "observer_metric": (n, n), "ioss_gain": (n, p)}
+    if regions is None:
+        return shapes
+    shapes = {name: (regions, *shape) for name, shape in shapes.items()}
+    flags = {"ignored": (n,), "moving": (n,), "pinned": (), "gain_weights": (2 * n + m + p,)}
+    return shapes | {"terminal_core": (regions, 2, n + m)} | flags
 
 
-def prove(model: Model, method: str, design: Mapping[str, Array]) -> Tube:
-    """Check `design` against `model` from scratch.
+def prove(system: System, method: str, design: Mapping[str, Array]) -> Tube:
+    """Check `design` against `system` from scratch.
 
     Raises:
-        CertificateError: The design does not fit the model, or a claim does not hold.
+        CertificateError: The design does not fit the system, or a claim does not hold.
     """
-    shapes = design_shapes(model, method)
+    regions = len(np.atleast_1d(design["terminal_core"])) if has_regions(design) else None
+    if regions is not None and not 1 <= regions <= MAX_REGIONS:
+        raise CertificateError(f"expected 1 to {MAX_REGIONS} regions, got {regions}")
+    shapes = design_shapes(system, method, regions)
     if set(design) != set(shapes):
         raise CertificateError(f"expected the arrays {sorted(shapes)}, got {sorted(design)}")
     for name, shape in shapes.items():
@@ -52,18 +69,65 @@ def prove(model: Model, method: str, design: Mapping[str, Array]) -> Tube:
             raise CertificateError(f"{name}: expected finite numbers, got {design[name]}")
     try:
         with SYMBOLIC_LOCK, np.errstate(all="ignore"):
-            return _tube(model, method, design)
+            ignored = np.flatnonzero(design.get("ignored", ())).tolist()
+            model = model_of(system, tuple(ignored))
+            tube = _tube(model, method, design if regions else _as_one_region(model, design))
+            require_room(tube)
+            return tube
     except np.linalg.LinAlgError as error:
         raise CertificateError(f"the gains are degenerate: {error}") from error
 
 
+def _as_one_region(model: Model, design: Mapping[str, Array]) -> dict[str, Array]:
+    """Version 1 proves the contraction on the box around the unit set."""
+    point = design["equilibrium"]
+    reach = unit_set(model, design["terminal_gain"], design["terminal_metric"])[1][: point.size]
+    whole = {**design, "terminal_core": np.array([point - reach, point + reach])}
+    listed = (*_PER_REGION, "feedback_gain", "observer_gain")
+    return {name: array[None] if name in listed else array for name, array in whole.items()}
+
+
 def _tube(model: Model, method: str, design: Mapping[str, Array]) -> Tube:
-    names = "equilibrium", "terminal_gain", "terminal_metric", "terminal_region"
-    terminal = TerminalSet(model, TerminalDesign(*(design[name] for name in names)))
+    # JSON has no infinity, so a box that is open at one end stores a number past any limit there.
+    opened = {
+        name: np.where(abs(design[name]) >= 1e30, np.copysign(np.inf, design[name]), design[name])
+        for name in ("terminal_core", "terminal_region")
+    }
+    parts = zip(*({**design, **opened}[name] for name in _PER_REGION), strict=True)
+    moving = np.flatnonzero(design.get("moving", ())).tolist()
+    ending = Equilibria(model, [RegionDesign(*part) for part in parts], moving)
     feedback, gain = design["feedback_gain"], design["observer_gain"]
     if method == "lyapunov":
-        observer = ObserverDesign(design["observer_metric"], gain, design["ioss_gain"])
+        proposed = ObserverDesign(design["observer_metric"], gain[0], design["ioss_gain"])
         return LyapunovTube(
-            model, terminal, feedback, Observer(model, observer), design["feedback_metric"]
+            ending, feedback[0], Observer(model, proposed), design["feedback_metric"]
         )
-    return (ReachableTube if method == "reachable" else LocalTube)(model, terminal, feedback, gain)
+    return (ReachableTube if method == "reachable" else LocalTube)(ending, feedback, gain)
+
+
+class NoRoomError(CertificateError):
+    """The steady tube does not fit between the equilibrium and a limit."""
+
+
+def require_room(tube: Tube) -> None:
+    """Safety does not need this, since the checker tests each ending. It explains a refusal."""
+    ending, limits = tube.ending, tube.model.limits
+    point, needed, size = ending.equilibria[0], tube.steady_margins[0], len(limits.half_width)
+    room = limits.room(point)
+    in_region = np.minimum(point - ending.boxes[0, 0], ending.boxes[0, 1] - point)
+    if not (needed < room).all():
+        row = int(np.argmax(np.where(room > 0, needed / room, np.inf)))
+        raise NoRoomError(
+            f"the tube overflows the limit on {limits.names[row]}: it needs {needed[row]:.4g} "
+            f"where the equilibrium leaves {room[row]:.4g}, {needed[row] / room[row]:.3g} times as "
+            "much"
+        )
+    if not (needed[:size] < in_region).all():
+        row = int(np.argmax(needed[:size] / in_region))
+        raise NoRoomError(
+            f"the tube overflows the region in which the model is linear enough: in "
+            f"{limits.names[row]} it needs {needed[row]:.4g}, and that region has "
+            f"{in_region[row]:.4g}, so it is {needed[row] / in_region[row]:.3g} times as much"
+        )
+    if not (limits.excess(point, point) < 0).all():
+        raise CertificateError("the constraints do not hold at the equilibrium")

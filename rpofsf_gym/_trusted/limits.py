@@ -1,88 +1,140 @@
 """The constraints on a point `z = (x, u)`: linear rows, and curved rows bounded over boxes."""
 
+import math
+
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from .._model.graph import Graph
+from .._model.structure import dependence
 from .._model.system import System
-from .._support.kernel import Evaluator, Shared, dense_function
+from .._native import Indices, Matrix, Record, Vector, native
+from .._support.symbolic import Shared, dense_function
 from .._support.validation import Array, Box
-from .intervals.arithmetic import interval_extension
+from .intervals.expansion import around
+from .intervals.rules import ROUNDING
+from .intervals.slopes import Map
+from .intervals.tape import Enclosure, Tape, output_bounds, propagate
+
+# No plant gets this far, so such a bound stands for none, as float32's largest does in Gymnasium.
+NO_LIMIT = 1e30
+# A step at which every row must be proved anew; also the delay of a row that no action moves.
+UNPROVED = 2**40
 
 
-class Limits(Shared):
-    """`low <= rows @ z <= high`, box rows first, and `curved(z, reach) <= 0`.
+class Limits(Record, Shared):
+    """`low <= rows @ z <= high`, box rows first, and `curved(z) <= 0`.
 
-    A tube gives one margin per linear row. `curved` bounds each nonlinear constraint from above
-    on the box `z +- reach`, so it needs neither convexity nor smoothness. `curved_unrounded` is
-    a cheaper version for planners, and proves nothing.
+    A tube gives one margin per linear row. A curved row is bounded from above on the tube's box,
+    so it needs neither convexity nor smoothness.
+
+    Attributes:
+        box: The bounds on `z`, which may be infinite.
+        half_width: The usual size of each entry of `z`, and `scale` that of each row.
+        widest: The largest margin that the proofs allow on each row, besides its limits.
+        delays: For each row, linear and then curved, the first step at which an action can move it.
+        reads: The entries of `z` that some constraint depends on.
     """
 
-    def __init__(self, system: System) -> None:
-        n, m = system.n_states, system.n_inputs
+    rows: Matrix
+    low: Vector
+    high: Vector
+    widest: Vector
+    delays: Indices
+    curved: Tape
+    half_width: Vector
+    scale: Vector
+
+    def __init__(self, system: System, half_width: Array, domain: Box, widest: Array) -> None:
+        n, size = system.n_states, len(half_width)
         low, high = map(np.concatenate, zip(system.state_bounds, system.input_bounds, strict=True))
-        self.box: Box = (low, high)
-        self.half_width: Array = (high - low) / 2
-        point = ca.SX.sym("point", n + m)
+        low, high = np.where(low > -NO_LIMIT, low, -np.inf), np.where(high < NO_LIMIT, high, np.inf)
+        self.box, self.half_width = (low, high), half_width
+        point = ca.SX.sym("point", size)
         values = ca.SX(0, 1)
         if system.constraints is not None:
             values = Graph(system.constraints).expression(point)
-        flat = [k for k in range(values.numel()) if _is_affine(values[k], point)]
-        bent = [k for k in range(values.numel()) if k not in flat]
+        self.graph = Graph(dense_function("constraints", [point], [values]))
+        reads, bends = dependence(self.graph)
+        flat, bent = np.flatnonzero(~bends.any(axis=1)), np.flatnonzero(bends.any(axis=1))
 
-        linear = ca.vertcat(ca.SX(0, 1), *(values[k] for k in flat))
-        normals, offsets = ca.Function("rows", [point], [ca.jacobian(linear, point), linear])(0)
-        self.rows: Array = np.vstack([np.eye(n + m), normals.full().reshape(-1, n + m)])
-        self.low: Array = np.concatenate([low, np.full(len(flat), -np.inf)])
-        self.high: Array = np.concatenate([high, -offsets.full().ravel()])
-        self.scale: Array = abs(self.rows) @ self.half_width + 1e-300
-        self.names = [
-            *system.state_names,
-            *(f"u[{index}]" for index in range(m)),
-            *(f"constraints[{k}]" for k in flat),
-        ]
+        def part(rows: Array) -> ca.Function:
+            chosen = ca.vertcat(ca.SX(0, 1), *(values[int(k)] for k in rows))
+            return dense_function("constraints", [point], [chosen])
 
+        normals, offsets = np.zeros((0, size)), np.zeros(0)
+        if flat.size:
+            linear = Map(part(flat))
+            normals = linear.slope_at(np.zeros(size))
+            # The terms that cancel in a row leave their rounding behind.
+            offsets = linear.value.at(np.zeros(size)) + linear.cells()(domain).rounding[0]
+        self.rows = np.vstack([np.eye(size), normals])
+        self.low, self.high = np.append(low, np.full(len(flat), -np.inf)), np.append(high, -offsets)
+        self.widest = np.append(widest, np.full(len(flat), np.inf))
+        self.scale = abs(self.rows) @ half_width + 1e-300
+        self.curved_function = part(bent)
+        self.curved = Tape(Graph(self.curved_function))
+        self.reads = reads.any(axis=0)
+        delays = _delays(dependence(Graph(system.dynamics))[0])
+        self.delays = np.append(
+            delays, np.where(reads, delays, UNPROVED).min(axis=1)[[*flat, *bent]]
+        )
+        inputs = [f"u[{index}]" for index in range(size - n)]
+        self.names = [*system.state_names, *inputs, *(f"constraints[{k}]" for k in flat)]
         self.curved_names = [f"constraints[{k}]" for k in bent]
-        curved = ca.vertcat(ca.SX(0, 1), *(values[k] for k in bent))
-        self.curved = _highest(curved, point, rigorous=True)
-        self.curved_unrounded = _highest(curved, point, rigorous=False)
-        self.curved_exact = dense_function("curved", [point], [curved])
-        # The rows beyond the box, linear then curved, that the input cannot move.
-        extra = [values[k] for k in flat + bent]
-        self.state_only = np.array([not ca.depends_on(g, point[n:]) for g in extra], dtype=bool)
 
     def room(self, point: Array) -> Array:
-        """The distance from `point` to the nearer limit of each linear row."""
+        """The largest margin that `point` leaves room for on each linear row."""
         value = self.rows @ point
-        return np.minimum(self.high - value, value - self.low)
+        return np.minimum(np.minimum(self.high - value, value - self.low), self.widest)
 
-    def curved_hold_on(self, box: Box) -> bool:
-        low, high = box
-        highest = Evaluator(self.curved)((low + high) / 2, (high - low) / 2)
-        return bool((highest <= 0).all())
-
-    def excess(self) -> ca.Function:
-        """`z -> ` how far each constraint is broken there, in its own units; negative inside."""
-        point = ca.SX.sym("point", len(self.half_width))
-        value = ca.DM(self.rows) @ point
-        linear = ca.fmax(value - self.high, self.low - value)
-        return dense_function("excess", [point], [ca.vertcat(linear, self.curved_exact(point))])
+    def excess(self, low: Array, high: Array) -> Array:
+        """How far each row may be broken on a box, in its own units; negative inside."""
+        value, reach = self.rows @ (low / 2 + high / 2), abs(self.rows) @ (high / 2 - low / 2)
+        linear = np.maximum(value + reach - self.high, self.low - value + reach)
+        return np.append(linear, self.curved.enclose(low, high)[1])
 
 
-def _highest(values: ca.SX, point: ca.SX, rigorous: bool) -> ca.Function:
-    reach, highest = ca.SX.sym("reach", point.numel()), ca.SX(0, 1)
-    for k in range(values.numel()):
-        function = dense_function("constraints", [point], [values[k]])
-        enclosure = interval_extension(function, rigorous=rigorous)
-        highest = ca.vertcat(highest, enclosure(point - reach, point + reach)[1])
-    return dense_function("curved", [point, reach], [highest])
+def _delays(reads: NDArray[np.bool_]) -> Array:
+    """The first step at which an action can move each entry of `z`, by what the dynamics read."""
+    n, delays = len(reads), np.where(np.arange(reads.shape[1]) < len(reads), UNPROVED, 0)
+    for _ in range(n):
+        delays[:n] = np.minimum(np.where(reads, delays, UNPROVED).min(axis=1) + 1, UNPROVED)
+    return delays
 
 
-def _is_affine(value: ca.SX, point: ca.SX) -> bool:
-    # A step function has a constant derivative too, so continuity must be shown.
-    constant_slope = not ca.depends_on(ca.jacobian(value, point), point)
-    if not constant_slope:
-        return False
-    function = dense_function("constraints", [point], [value])
-    interval_extension(function)
-    return Graph(function).first_jump() is None
+@native
+def limits_hold(
+    limits: Limits, curved: Enclosure, point: Vector, margins: Vector, step: int
+) -> bool:
+    """Whether every limit holds within `margins` of `point`. Any NaN fails a comparison.
+
+    If the last action was certified, `step` counts from now; otherwise it is `UNPROVED`. A row that
+    no action can move by that step is the same under the last plan, which proved it.
+    """
+    size, rows = len(point), len(limits.rows)
+    for row in range(rows):
+        value, margin = point[row] if row < size else 0.0, margins[row]
+        for i in range(size if row >= size else 0):
+            value += limits.rows[row, i] * point[i]
+            margin += 4 * ROUNDING * abs(limits.rows[row, i] * point[i])
+        low, high = around(value, margin)
+        if not (step < limits.delays[row] or (limits.low[row] <= low and high <= limits.high[row])):
+            return False
+        if not (math.isfinite(value) and margins[row] <= limits.widest[row]):
+            return False
+    if len(limits.curved.outputs) > 0:
+        enclose_curved(curved, point, margins)
+        for k in range(len(limits.curved.outputs)):
+            is_known = step < limits.delays[rows + k]
+            if not (is_known or output_bounds(curved, k)[1] <= 0):
+                return False
+    return True
+
+
+@native
+def enclose_curved(curved: Enclosure, point: Vector, margins: Vector) -> None:
+    for i in range(len(point)):
+        curved.low[i], curved.high[i] = around(point[i], margins[i])
+    propagate(curved)

@@ -3,20 +3,21 @@
 So they see the same estimate as the certified filter, and `certified` is always False.
 """
 
+import copy
 import math
 from typing import Any, SupportsFloat
 
-import casadi as ca
 import gymnasium as gym
 import numpy as np
 
-from .._runtime.wrapper import OutputFeedbackSafetyWrapper
-from .._search.planning.planner import Planner
-from .._search.planning.sqp import Budget
-from .._support.kernel import built_once, dense_function
+from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of
+from .._search.planning.planner import NO_PLAN, USUAL_SOLVES, Planner
+from .._support.symbolic import built_once
 from .._support.validation import Array
-from .._trusted.checker import AcceptedPlan
-from .._trusted.tubes.tube import KNOWN_SAFE, FixedSizer, Sizer, Tube, blank_estimate
+from .._trusted.certificate import Proof
+from .._trusted.plan import Estimate
+from .._trusted.tubes.reachable import TableProver
+from .._trusted.tubes.tube import Prover, Tube
 
 
 class ViolationPenalty(gym.Wrapper[Any, Any, Any, Any]):
@@ -35,72 +36,68 @@ class ViolationPenalty(gym.Wrapper[Any, Any, Any, Any]):
 class _NoTube(Tube):
     """The estimate is taken for the state, and the model for the plant."""
 
-    @built_once
-    def _margins(self, horizon: int) -> ca.Function:
-        n, rows = self.model.n, self.model.limits.rows
-        estimate = ca.SX.sym("estimate", 2 * n + 3)
-        low, high = self.model.system.state_bounds
-        # No action can mend an estimate that is already past a bound, so step 0 forgives that.
-        beyond = 2 * ca.fmax(0, ca.fmax(estimate[:n] - high, low - estimate[:n]))
-        slacks = ca.horzcat(beyond, ca.SX(n, horizon))
-        margins = ca.vertcat(ca.vec(-ca.DM(abs(rows[:, :n])) @ slacks), 1)
-        return dense_function("slack", [estimate, ca.SX.sym("offset", n)], [margins])
+    def prover(self, horizon: int) -> Prover:
+        nothing = np.zeros((horizon + 1, len(self.model.limits.rows), self.model.n + 2))
+        return TableProver(nothing, nothing, needs_box=False)
 
-    def sizer(self, horizon: int, estimate: Array, offset: Array, plan: Array) -> Sizer:
-        return FixedSizer(self._margins(horizon), estimate, offset)
-
-    def advance(self, estimate: Array, *unused: Any, **more: Any) -> Array:
-        return estimate
+    def observe(self, *unused: Any, **more: Any) -> Array:
+        raise NotImplementedError("a plan without margins has no observer of its own")
 
 
 @built_once
-def _without_margins(tube: Tube) -> Tube:
-    return _NoTube(tube.model, tube.terminal, tube.feedback_gain, tube.observer_gain)
+def _without_margins(proof: Proof) -> Proof:
+    nominal, tube = copy.copy(proof), proof.tube
+    nominal.tube = _NoTube(tube.ending, tube.feedback_gains, tube.observer_gains)
+    nominal.tube.steady_margins = 0 * tube.steady_margins
+    return nominal
 
 
 class NominalFilter(gym.Wrapper[Any, Any, Any, Any]):
-    """A predictive filter with our estimator, planner, horizon and terminal set, but no tube.
+    """A predictive filter with our estimator, planner, horizon and endings, but no tube.
 
-    Where it finds no plan, it tracks its last one and then follows the terminal law.
+    Where it finds no plan, it tracks its last one and then follows the ending's law.
     """
 
     def __init__(self, env: OutputFeedbackSafetyWrapper) -> None:
         super().__init__(env)
-        certificate, self._source = env.certificate, env._filter
-        self._tube = _without_margins(certificate._tube)
-        self._estimate = blank_estimate(certificate.system.n_states)
-        self._actions = self._source._actions
-        self._planner = Planner(self._tube, certificate.horizon, self._estimate, self._actions)
-        self._plan: AcceptedPlan | None = None
-        self._age = 0
+        self._source = source = loop_of(env)
+        proof, self._estimate = _without_margins(source.proof), Estimate(source.checker.model.n)
+        self._tube, self._planner = (
+            proof.tube,
+            Planner(proof, self._estimate, source.checker.rounds_action),
+        )
+        # No action can mend an estimate that is already past a limit, so this forgives that.
+        self._estimate.known_safe = True
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        self._plan, self._age = None, 0
+        self._planner.checker.age = -1
         return self.env.reset(seed=seed, options=options)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        proposed, state = np.asarray(action, self._actions.dtype), self._source.estimate
-        request = self._actions.request(proposed)
-        low, high = self._tube.model.system.state_bounds
-        # This waives the further constraints on the present state.
-        self._estimate[KNOWN_SAFE] = ((low <= state) & (state <= high)).all()
-        self._estimate[: len(state)] = state
-        with np.errstate(all="ignore"):
-            found = self._planner.plan(request, self._plan, self._age, Budget(None, None))
-        if found is not None:
-            self._plan, self._age = found[0], 0
-        applied = self._fallback(state) if found is None else found[0].action
-        applied = self._actions.nearest(applied.tolist())
-        self._age += 1
+        planner, checker, dtype = self._planner, self._planner.checker, self._source.dtype
+        proposed, state = np.asarray(action, dtype), self._source.estimator.estimate.centre
+        self._estimate.centre[:] = state
+        is_found = planner.plan(proposed, USUAL_SOLVES) != NO_PLAN
+        applied = checker.accepted.action if is_found else self._fallback(state)
+        applied = (
+            np.nan_to_num(applied)
+            .clip(planner.proposer.lowest, planner.proposer.highest)
+            .astype(dtype)
+        )
+        checker.age += checker.age >= 0
         observation, reward, terminated, truncated, info = self.env.step(applied)
         correction = math.dist(applied.tolist(), proposed.tolist())
         info.update(intervened=correction > 0, correction=correction)
         return observation, reward, terminated, truncated, info
 
     def _fallback(self, state: Array) -> Array:
-        if self._plan is None or self._age >= len(self._plan.points) - 1:
-            return self._tube.terminal.law(state)
-        planned, action = np.split(self._plan.points[self._age], [len(state)])
-        return action + self._tube.feedback_gain @ (state - planned)
+        age, plan, ending = (
+            self._planner.checker.age,
+            self._planner.checker.accepted,
+            self._tube.ending,
+        )
+        if age < 0:
+            return ending.law(0, ending.equilibria[0], state)
+        return ending.law(plan.region, plan.points[age] if age < plan.steps else plan.goal, state)

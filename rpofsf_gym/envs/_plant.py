@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._model.noise import noise_matrix
+from .._model.scales import shown_box
 from .._model.system import System
 from .._model.violations import step_excess, violation_depth
 from .._support import validation as check
 from .._support.errors import CallOrderError
-from .._support.kernel import SYMBOLIC_LOCK, Evaluator, dense_function
+from .._support.symbolic import SYMBOLIC_LOCK, Evaluator, dense_function
 from .._support.validation import Array, Box
 from ._canvas import Canvas, draw_gauges
 
@@ -104,9 +105,7 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         """The scene, over a gauge per state with its limits, its enclosure and its true value."""
         if self.render_mode is None:
             return None
-        gauges = draw_gauges(
-            self.system.state_bounds, self.state, self._enclosure, self._intervened
-        )
+        gauges = draw_gauges(shown_box(self.system), self.state, self._enclosure, self._intervened)
         scene = self._draw_scene()
         return gauges.pixels if scene is None else np.vstack([scene.pixels, gauges.pixels])
 

@@ -1,8 +1,3 @@
-import os
-import signal
-
-import casadi as ca
-import daqp
 import numpy as np
 import pytest
 from helpers import (
@@ -10,6 +5,7 @@ from helpers import (
     METHODS,
     Loop,
     break_planner,
+    fresh_cache,
     python,
     spring_certificate,
     system_of,
@@ -17,9 +13,6 @@ from helpers import (
 )
 
 import rpofsf_gym as rp
-from rpofsf_gym._search.ipopt import Ipopt
-from rpofsf_gym._search.planning.projection import Projection
-from rpofsf_gym._support.kernel import Kernel
 
 BAD_ACTIONS = [np.nan, [np.inf], np.array([np.nan], np.float32), [1, 2], [[1]], [], "1", None, 1j]
 
@@ -129,65 +122,23 @@ def test_a_failure_inside_the_env_calls_for_a_reset(monkeypatch):
         env.step([0.0])
 
 
-def test_ctrl_c_in_the_qp_interrupts_and_the_filter_goes_on(monkeypatch):
-    loop = Loop(spring_certificate())
-    loop.run("wall", 10)
-    monkeypatch.setattr(Projection, "__call__", lambda *arguments: None)
-    monkeypatch.setattr(daqp, "solve", lambda *a, **k: signal.default_int_handler(2, None))
-    with pytest.raises(KeyboardInterrupt):
-        loop.step([6.0])
-    monkeypatch.undo()
-    assert loop.run("wall", 10)[-1].tier == "sqp"
-
-
-def test_ctrl_c_inside_ipopt_is_not_swallowed(capfd):
-    class Interrupting(ca.Callback):
-        def eval(self, arguments):
-            os.kill(os.getpid(), signal.SIGINT)
-            return [(arguments[0] - 1) ** 2]
-
-    cost, x = Interrupting(), ca.MX.sym("x")
-    cost.construct("cost", {"enable_fd": True})
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            Ipopt({"x": x, "f": cost(x)}).solve(x0=0)
-    finally:
-        assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-    assert capfd.readouterr() == ("", "")
-
-
 QUIET_RUN = """
-import sys, daqp, gymnasium as gym, rpofsf_gym as rp
+import sys, gymnasium as gym, rpofsf_gym as rp
 for method in ("reachable", "lyapunov"):
     env = gym.make("rpofsf/MassSpringDamper-v0")
     env = rp.OutputFeedbackSafetyWrapper(env, rp.synthesize(env.unwrapped.system, method=method))
     env.reset(seed=0)
-    daqp.solve = None
+    env._loop.solves = 0
     assert [env.step([6.0])[-1] for _ in range(10)][-1]["intervened"]
-    assert env._filter._planner._nlp._solver is not None
-heavy = {"torch", "matplotlib", *sys.argv[1:]}
+assert env._loop.nlp._solver is not None
+heavy = {"torch", "matplotlib", "numba", *sys.argv[1:]}
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 """
 
 
 def test_nothing_is_printed_or_left_behind_and_nothing_heavy_is_imported(tmp_path):
     (work := tmp_path / "work").mkdir()
-    environment = os.environ | {"RPOFSF_CACHE_DIR": str(tmp_path / "cache")}
+    environment = fresh_cache(tmp_path / "cache")
     for also_absent in ([], ["cvxpy"]):
         result = python("-c", QUIET_RUN, *also_absent, cwd=work, env=environment)
         assert (result.stdout, result.stderr, list(work.iterdir())) == ("", "", [])
-
-
-def test_daqp_only_gets_contiguous_float64(monkeypatch):
-    solve, seen = daqp.solve, []
-    monkeypatch.setattr(daqp, "solve", lambda *a, **k: seen.extend(a) or solve(*a, **k))
-    Loop(rp.synthesize(system_of(CART)), smoothing=4).run("wall", 20)
-    assert seen and all(a.flags.c_contiguous and a.dtype == np.float64 for a in seen)
-
-
-@pytest.mark.parametrize("array", [np.zeros(2, int), np.zeros(4)[::2], np.zeros(3)])
-def test_a_kernel_refuses_arrays_that_casadi_would_misread(array):
-    x = ca.SX.sym("x", 2)
-    with pytest.raises(TypeError, match="contiguous float64"):
-        Kernel(ca.Function("f", [x], [x]), [array], [np.zeros(2)])

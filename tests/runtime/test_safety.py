@@ -4,7 +4,17 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import CART, METHODS, QUADROTOR, SPRING, Loop, actions, spring_certificate, system_of
+from helpers import (
+    CART,
+    METHODS,
+    QUADROTOR,
+    SPRING,
+    Loop,
+    actions,
+    spring_certificate,
+    system_of,
+    tube_of,
+)
 from plants import ASSORTED
 
 import rpofsf_gym as rp
@@ -26,10 +36,10 @@ def test_the_spring_stays_inside(method, noise, kind):
 @pytest.mark.parametrize("estimator", ["luenberger", "mhe"])
 def test_the_papers_error_bound_holds(estimator, noise, kind):
     loop = Loop(spring_certificate("lyapunov"), noise, estimator=estimator)
-    metric, shares = loop.filter._estimator.observer.metric, []
+    metric, shares = loop.filter._loop.estimator.observer.metric, []
     for _, action in zip(range(120), actions(kind, loop.system), strict=False):
         assert loop.step(action).certified
-        centre, bound, _ = loop.filter._estimator.current
+        centre, bound, _ = loop.filter._loop.estimator.current
         shares.append(np.linalg.norm(metric @ (loop.state - centre)) / bound)
     assert 0.15 < max(shares) <= 1
 
@@ -65,7 +75,9 @@ def test_the_quadrotor_comes_close_to_the_obstacle_and_no_closer():
     assert certificate.method == "local"
     loop, goal = Loop(certificate), np.array([0.8, 0, 0, 0, 0, 0])
     for _ in range(150):
-        assert loop.step(certificate._tube.terminal.gain @ (loop.filter.estimate - goal)).certified
+        assert loop.step(
+            tube_of(certificate).ending.gains[0] @ (loop.filter.estimate - goal)
+        ).certified
     gaps = np.linalg.norm((loop.states - goal)[:, [0, 2]], axis=1) - 0.3
     assert 0 < gaps.min() < 0.1
 

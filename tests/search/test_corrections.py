@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import CART, METHODS, QUADROTOR, SPRING, Loop, spring_certificate, wrapped
+from helpers import CART, METHODS, QUADROTOR, SPRING, Loop, spring_certificate, tube_of, wrapped
 from plants import double_integrator
 from reference_nlp import ReferenceNlp, in_hindsight, record
 
@@ -75,6 +75,6 @@ def test_safe_actions_pass_even_where_the_backup_plan_is_tight():
     env, goal = wrapped(QUADROTOR), np.array([1.5, 0, 0.1, 0, 0, 0])
     estimate, _ = env.reset(seed=0)
     for step in range(130):
-        estimate, *_, info = env.step(env.certificate._tube.terminal.gain @ (estimate - goal))
+        estimate, *_, info = env.step(tube_of(env.certificate).ending.gains[0] @ (estimate - goal))
         assert step < 40 or not info["intervened"]
     assert env.unwrapped.state == pytest.approx(goal, abs=0.05)

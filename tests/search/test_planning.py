@@ -1,108 +1,112 @@
-"""The planner's shortcuts, each against the long way round."""
+"""The planner's parts, each against the long way round."""
 
-import copy
-
-import daqp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
-from helpers import CART, QUADROTOR, Loop, spring_certificate, system_of, value
-from plants import puck
+from helpers import CART, QUADROTOR, Loop, system_of
+from plants import double_integrator
 
 import rpofsf_gym as rp
-from rpofsf_gym._search.planning import solver
-from rpofsf_gym._search.planning.condensing import Condenser, move_shapes
+from rpofsf_gym._native import machine_code
+from rpofsf_gym._search.planning.gains import set_gains
+from rpofsf_gym._search.planning.qp import Qp, solve
+from rpofsf_gym._search.riccati import kalman, lqr
 
 
-@pytest.mark.parametrize(("horizon", "free"), [(1, 1), (10, 10), (13, 8), (80, 8), (400, 38)])
-def test_shapes_start_with_single_moves_and_cover_the_horizon(horizon, free):
-    shapes = move_shapes(horizon, free)
-    assert np.array_equal(shapes[:free], np.eye(free, shapes.shape[1]))
-    assert shapes.sum(axis=1) == pytest.approx(np.ones(horizon))
-    assert shapes.shape[1] <= free + np.log2(horizon) + 1
+def random_qp(rng, steps=6, n=3, m=2):
+    qp = Qp(steps, n, m, further=1, ends=2, extras=1)
+    for array in (qp.slopes, qp.gains, qp.normals, qp.ends, qp.start, qp.base):
+        array[:] = 0.4 * rng.normal(size=array.shape)
+    qp.ends[:-2], qp.radius = 0.0, 1e3
+    qp.per_width, qp.weights[:], qp.ceiling = np.ones(n + m), rng.uniform(0.5, 2, qp.z.size), 1e6
+    return qp
 
 
-def test_a_condenser_and_its_copy_chain_the_stages():
-    rng, shapes = np.random.default_rng(0), move_shapes(9, 2)
-    stages, ending = np.zeros((9, 6, 5)), rng.normal(size=(3, 3))
-    stages, condenser = copy.deepcopy((stages, Condenser(stages, ending, shapes)))
-    stages[:], amounts = rng.normal(size=stages.shape), rng.normal(size=(shapes.shape[1], 2))
-    state, expected = np.zeros(3), []
-    for stage, move in zip(stages, shapes @ amounts, strict=True):
-        expected.extend(stage @ np.append(state, move))
-        state = expected[-3:]
-    condenser.update()
-    assert condenser.responses @ amounts.ravel() == pytest.approx([*expected, *ending @ state])
+def rows_at(qp, z):
+    moves, state, values = qp.weights * (z - qp.base), qp.start, []
+    for k, move in enumerate(moves[1:].reshape(qp.steps, -1)):
+        point = np.append(state, qp.gains[k] @ state + move)
+        values += [*point, *qp.normals[k] @ point]
+        state = qp.slopes[k] @ point
+    return np.append(values, qp.ends @ np.append(state, moves[0]))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_qp_finds_the_optimum_from_any_start(seed):
+    rng = np.random.default_rng(seed)
+    qp = random_qp(rng)
+    # The second round starts from the first one's rows, and the third from them with new slopes.
+    for has_new_slopes in (True, False, True):
+        qp.slopes[:] += 0.1 * has_new_slopes * rng.normal(size=qp.slopes.shape)
+        inside = rows_at(qp, rng.normal(size=qp.z.size))
+        qp.upper[:], qp.lower[:] = (inside + s * rng.uniform(0.01, 1, inside.size) for s in (1, -1))
+        qp.are_slopes_new = has_new_slopes
+        assert machine_code(solve)(qp) and qp.active > 0
+        limits = scipy.optimize.NonlinearConstraint(lambda z: rows_at(qp, z), qp.lower, qp.upper)
+        best = scipy.optimize.minimize(lambda z: z @ z, 0 * qp.z, constraints=limits, tol=1e-12)
+        assert qp.z == pytest.approx(best.x, abs=1e-4)
+        assert qp.values == pytest.approx(rows_at(qp, qp.z), abs=1e-9)
+
+
+def test_the_qp_ends_just_inside_the_ball():
+    qp = random_qp(np.random.default_rng(1))
+    qp.upper[:], qp.radius, qp.weights[0] = np.inf, 0.1, 1e-9
+    qp.ball[:, :3], qp.ball_offset[:] = np.eye(3), 1.0
+    assert machine_code(solve)(qp)
+    assert 0.095 < np.linalg.norm(1 + qp.changes[-1, :3]) < 0.1
+
+
+def test_a_qp_without_a_solution_is_told_and_can_be_softened():
+    qp = random_qp(np.random.default_rng(0))
+    qp.lower[:], qp.upper[:] = -1e-3, 1e-3
+    qp.lower[:3], qp.upper[:3] = -np.inf, np.inf
+    assert not machine_code(solve)(qp)
+    qp.active, qp.softness = 0, 0.1
+    assert machine_code(solve)(qp)
+    assert abs(qp.changes[:-1, 3:]).max() <= 1.01e-3
+
+
+def test_the_riccati_solutions_are_scipys():
+    rng = np.random.default_rng(0)
+    a, b, q, r = rng.normal(size=(3, 3)), rng.normal(size=(3, 2)), rng.random(3), rng.random(2)
+    cost = scipy.linalg.solve_discrete_are(a, b, np.diag(q), np.diag(r))
+    assert lqr(a, b, q, r)[1] == pytest.approx(cost)
+    assert kalman(a.T, b.T, q, r)[0] == pytest.approx(
+        cost @ b @ np.linalg.inv(b.T @ cost @ b + np.diag(r))
+    )
+
+
+def test_gains_along_a_plan_at_rest_are_the_steady_ones():
+    inner = Loop(rp.synthesize(double_integrator(), method="local")).filter._loop
+    plan, tube = inner.checker.proposal, inner.proof.tube
+    plan.points[:], plan.region, plan.handover = tube.ending.equilibria[0], 0, 5
+    assert machine_code(set_gains)(inner.planner.proposer.gains)
+    assert plan.feedback[0] == pytest.approx(tube.feedback_gains[0], rel=1e-6, abs=1e-9)
+    assert plan.observer[4] == pytest.approx(tube.observer_gains[0], rel=1e-6, abs=1e-9)
 
 
 @pytest.mark.parametrize("env_id", [CART, QUADROTOR])
-def test_the_qp_predicts_the_rollout(env_id):
-    loop = Loop(rp.synthesize(system_of(env_id)))
-    loop.run("random", 20)
-    sqp, limits = loop.filter._planner._sqp, loop.filter._tube.model.limits
-    n, qp = loop.system.n_states, sqp._qp
-    sqp._proposals.write_moves(loop.filter._plan.points[1:], sqp.moves)
-    sqp._roll_out.run()
-    qp.linearise()
-    before, responses = qp._points.copy(), qp._condense(8).responses
-    amounts = 1e-5 * np.random.default_rng(0).normal(size=responses.shape[1])
-    sqp.moves += (qp._to_moves[8] @ amounts).reshape(sqp.moves.shape)
-    sqp._roll_out.run()
-    moved = (qp._points - before) / limits.half_width
-    predicted = (responses @ amounts)[:-n].reshape(len(sqp.moves), -1)
-    assert predicted[:, -n:] == pytest.approx(moved[1:, :n], abs=0.02 * abs(moved).max())
-    inputs = predicted[:, : loop.system.n_inputs]
-    assert inputs == pytest.approx(moved[:-1, n:], abs=0.02 * abs(moved).max())
+def test_a_refused_start_costs_a_bounded_search(env_id):
+    system = system_of(env_id)
+    start = np.zeros(system.n_states)
+    start[:2] = 0.99 * system.state_bounds[1][:2]
+    with pytest.raises(
+        rp.UncertifiableStartError, match=r"breaks the bound on (position|x) within"
+    ):
+        Loop(rp.synthesize(system), start=start)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_leaving_out_rows_changes_no_solution(seed):
-    rng = np.random.default_rng(seed)
-    upper, lower = rng.uniform(0.05, 3, 300), -rng.uniform(0.05, 3, 300)
-    qp = solver.Qp(np.eye(8), rng.normal(size=8), rng.normal(size=(300, 8)), upper, lower)
-    whole, usual = solver.solve(qp, None), np.arange(300) < 5
-    for start in (None, whole.multipliers):
-        found = solver.solve_by_likely_rows(qp, start, usual)
-        for ours, theirs in zip(found, whole, strict=True):
-            assert ours == pytest.approx(theirs, abs=1e-5)
-
-
-def test_leaning_on_a_wall_needs_no_solver(monkeypatch):
-    loop = Loop(spring_certificate(), "uniform", action_dtype=np.float32)
-    loop.run("wall", 20)
-    calls, solve = [], daqp.solve
-    monkeypatch.setattr(daqp, "solve", lambda *a, **k: calls.append(1) or solve(*a, **k))
-    decisions = [loop.step([3.0]) for _ in range(100)]
-    assert sum(decision.intervened for decision in decisions) > 90
-    assert len(calls) <= 5
-    assert loop.state[0] > 0.8
-
-
-@pytest.mark.parametrize("make", [puck, lambda: system_of(QUADROTOR)])
-def test_a_projection_is_the_closest_action_that_keeps_the_next_state(make):
-    loop, rng, found = Loop(rp.synthesize(make())), np.random.default_rng(0), 0
-    planner, system = loop.filter._planner, loop.system
-    (low, high), (least, most) = system.state_bounds, system.input_bounds
-    for _ in range(150):
-        loop.run("bang-bang", 3)
-        target, state = rng.uniform(1.2 * least, 1.2 * most), loop.filter.estimate
-        planner.checker.sizer.expect()
-        action = planner._projection(loop.filter._actions.request(target))
-        if action is None:
-            continue
-        margin = planner.checker.sizer.expected[:-1].reshape(planner.checker.horizon + 1, -1)
-        bounds = low + margin[1, : len(low)], high - margin[1, : len(low)]
-        broken = np.argmin(abs(value(system.dynamics, state, action) - bounds).min(axis=0))
-        best = scipy.optimize.minimize(
-            lambda u, target=target: np.sum((u - target) ** 2),
-            action,
-            method="SLSQP",
-            constraints=scipy.optimize.NonlinearConstraint(
-                lambda u, x=state, row=broken: value(system.dynamics, x, u)[row],
-                bounds[0][broken],
-                bounds[1][broken],
-            ),
-        )
-        assert action == pytest.approx(best.x, abs=2e-3 * (most - least).max())
-        found += 1
-    assert found >= 3
+def test_a_refusal_names_the_limit_and_its_remedy_works():
+    system = double_integrator(constraints=lambda x, u: [0.01 - (x[0] - 0.5) ** 2])
+    for start, cause in [
+        ([0.5, 0], r"it breaks constraints\[0\]"),
+        ([0.9, 0.9], "bound on position"),
+    ]:
+        with pytest.raises(rp.UncertifiableStartError, match=cause) as error:
+            Loop(rp.synthesize(system), start=start)
+        assert "horizon" not in str(error.value)
+    weak = double_integrator(input_bounds=([-0.3], [0.3]))
+    with pytest.raises(rp.UncertifiableStartError, match="longer horizon"):
+        Loop(rp.synthesize(weak, horizon=2), start=[-0.8, 0.6])
+    assert Loop(rp.synthesize(weak, horizon=30), start=[-0.8, 0.6]).filter.certified

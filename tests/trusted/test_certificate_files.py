@@ -5,15 +5,26 @@ import os
 
 import numpy as np
 import pytest
-from helpers import METHODS, QUADROTOR, ROOT, SPRING, Loop, python, spring_certificate, system_of
+from helpers import (
+    METHODS,
+    QUADROTOR,
+    ROOT,
+    SPRING,
+    Loop,
+    fresh_cache,
+    python,
+    spring_certificate,
+    system_of,
+)
 from plants import double_integrator
 
 import rpofsf_gym as rp
 from rpofsf_gym._search.synthesis import _synthesize, search
 from rpofsf_gym._trusted import certificate_file as files
+from rpofsf_gym._trusted.certificate import proof_of
 
 
-def kept(method="reachable", version=files.VERSION):
+def kept(method="reachable", version=1):
     return ROOT / "tests" / "data" / f"certificate_v{version}_{method}.json"
 
 
@@ -32,8 +43,11 @@ def test_a_saved_certificate_behaves_the_same(tmp_path, method):
     assert os.listdir(tmp_path) == ["c.json"]
 
 
-@pytest.mark.parametrize("version", range(1, files.VERSION + 1))
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "version"),
+    # The paper's method needs nothing that version 1 lacks.
+    [(m, v) for m in METHODS for v in range(1, files.VERSION + 1) if m != "lyapunov" or v == 1],
+)
 def test_files_of_every_version_load(method, version):
     certificate = load(kept(method, version))
     assert certificate.method == method
@@ -82,8 +96,9 @@ def test_a_damaged_file_gets_a_clear_error(tmp_path, damage, message):
 @pytest.mark.parametrize("name", ["terminal_metric", "terminal_region", "observer_gain"])
 def test_the_proof_and_not_the_checksum_guards_safety(tmp_path, name, factor):
     system = double_integrator()
-    stored = rp.synthesize(system)._stored
-    factor = 0.5 if (name, factor) == ("terminal_metric", -1.0) else factor
+    stored = proof_of(rp.synthesize(system)).stored
+    if name == "terminal_metric" and abs(factor) > 0:
+        factor = np.array([factor, 1.0])  # a multiple of a metric is as good as the metric
     forged = stored._replace(arrays=stored.arrays | {name: factor * stored.arrays[name]})
     files.write_design(tmp_path / "c.json", forged)
     with pytest.raises(rp.CertificateError, match="does not hold for this system"):
@@ -124,13 +139,13 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 
 
 def synthesize_afresh():
-    return _synthesize.__wrapped__(double_integrator(), "auto", None)
+    return _synthesize.__wrapped__(double_integrator(), "auto", None)[0]
 
 
 def test_the_cache_spares_the_search_and_heals(tmp_path, monkeypatch):
     monkeypatch.setenv("RPOFSF_CACHE_DIR", str(tmp_path))
     margins = synthesize_afresh().margins
-    (entry,) = tmp_path.iterdir()
+    (entry,) = tmp_path.glob("*.json")
     entry.write_bytes(b"\x00\xff broken")
     assert synthesize_afresh().margins == margins
     monkeypatch.setattr(search, "search", lambda *arguments: pytest.fail("searched again"))
@@ -146,8 +161,8 @@ def test_a_cache_that_cannot_be_written_does_no_harm(tmp_path, monkeypatch):
 
 def test_two_processes_may_fill_the_cache_at_once(tmp_path):
     code = "import rpofsf_gym as rp; print(rp.synthesize(rp.envs.MassSpringDamperEnv().system))"
-    environment = os.environ | {"RPOFSF_CACHE_DIR": str(tmp_path)}
+    environment = fresh_cache(tmp_path)
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         runs = list(pool.map(lambda _: python("-c", code, cwd=tmp_path, env=environment), "ab"))
-    (entry,) = tmp_path.iterdir()
+    (entry,) = tmp_path.glob("*.json")
     assert runs[0].stdout == runs[1].stdout == f"{load(entry)}\n"

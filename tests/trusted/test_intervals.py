@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from helpers import value
 from plants import double_integrator
+from rpofsf_gym._trusted.intervals.arithmetic import interval_extension
 
 import rpofsf_gym as rp
-from rpofsf_gym._trusted.intervals.arithmetic import interval_extension
 from rpofsf_gym._trusted.intervals.slopes import Map
 
 X = ca.SX.sym("x", 2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import Loop, break_planner, inside, value
+from helpers import Loop, break_planner, inside, stored_plan, value
 from plants import random_plant
 
 import rpofsf_gym as rp
@@ -12,12 +12,13 @@ from rpofsf_gym._trusted.model import model_of
 @pytest.mark.parametrize("seed", range(8))
 def test_enclosures_hold_sampled_jacobians(seed):
     model, rng = model_of(random_plant(seed)), np.random.default_rng(seed)
-    for part in (model.dynamics, model.output):
-        low, high = part.domain
+    enclosed = model.everywhere()
+    for part, slopes in ((model.dynamics, enclosed.dynamics), (model.output, enclosed.output)):
+        low, high = (end[: slopes.middle.shape[1]] for end in model.domain)
         for point in np.clip(
             rng.uniform(2 * low - high, 2 * high - low, (60, len(low))), low, high
         ):
-            jacobian, slopes = part.jacobian(point).full(), part.slopes
+            jacobian = part.slope_at(point)
             assert (abs(jacobian - slopes.middle) <= slopes.radius + 1e-14 * abs(jacobian)).all()
             gaps = abs(jacobian - slopes.cell_middles) - 1e-14 * abs(jacobian)
             assert (gaps <= slopes.cell_radii).all(axis=(1, 2)).any()
@@ -47,10 +48,9 @@ def test_the_tube_holds_the_true_trajectory(monkeypatch, seed, method):
     for noise in ("vertex", "hiding"):
         loop = Loop(certificate, noise, seed)
         loop.run("bang-bang", 30)
-        plan = loop.filter._plan
-        margins = plan.margins[:-1].reshape(len(plan.points), -1)
+        plan = stored_plan(loop.filter)
         break_planner(monkeypatch, loop.filter)
-        for point, margin in zip(plan.points[1:-1], margins[1:], strict=False):
+        for point, margin in zip(plan.points[1 : plan.steps + 1], plan.margins[1:], strict=False):
             state = loop.state
             actual = np.concatenate([state, loop.run("random", 1)[0].action])
             assert (abs(actual - point) <= margin).all()
@@ -63,6 +63,7 @@ def test_the_tube_holds_the_true_trajectory(monkeypatch, seed, method):
 def test_plans_follow_the_exact_model(seed):
     loop = Loop(rp.synthesize(random_plant(seed)), seed=seed)
     loop.run("wall", 20)
-    states, inputs = np.split(loop.filter._plan.points, [loop.system.n_states], axis=1)
+    plan = stored_plan(loop.filter)
+    states, inputs = np.split(plan.points[: plan.steps + 1], [loop.system.n_states], axis=1)
     for state, action, following in zip(states, inputs, states[1:], strict=False):
         assert value(loop.system.dynamics, state, action) == pytest.approx(following, rel=1e-12)

@@ -1,99 +1,202 @@
-"""The linearised problem around a plan, in half-widths.
+"""The QP around the reference: its slopes, and the room that each row has left."""
 
-The constrained quantities are, for each step, the input, the further constraint rows and the next
-state; and then the terminal coordinates of the last state.
-"""
+import math
 
-import casadi as ca
 import numpy as np
 
-from ..._support.kernel import built_once, dense_function, fastest_form, sparse
-from ..._support.validation import Array
-from ..._trusted.tubes.tube import KNOWN_SAFE, Tube, margin_size, split_margins
-from .surrogate import planning_slope, varying_entries
+from ..._native import Matrix, Record, Routine, Vector, entry, native, run
+from ..._support.symbolic import built_once
+from ..._trusted.intervals.slopes import Map
+from ..._trusted.intervals.tape import output_bounds
+from ..._trusted.limits import Limits, enclose_curved
+from ..._trusted.plan import copy, copy_rows
+from .goals import distance, largest_radius, turned
+from .qp import Qp, dot, set_cut
+from .rollouts import Proposer
 
-UNBOUNDED = 1e30
 # How much tighter than the checker the QP aims, in half-widths. Near a limit that the input moves
 # only weakly, even 5e-5 costs a percent of the input's range.
 HAIR = 1.5e-5
+_HAIR_AT_THE_END, _LEAST_RADIUS = 3e-4, 1e-3
+
+
+class Linearisation(Record):
+    """The ending's variables are the goal's move along its tangents, and its radius.
+
+    Attributes:
+        scales: Of the curved rows, for each step and then for the ending.
+        violation: The sum of the squares by which the reference breaks the rows.
+    """
+
+    proposer: Proposer
+    qp: Qp
+    curved_jacobian: Routine
+    curved_slopes: Matrix
+    scales: Matrix
+    margins: Vector
+    violation: float
+
+    def __init__(self, proposer: Proposer) -> None:
+        model, horizon = proposer.checker.model, len(proposer.reference) - 1
+        limits, n, size = model.limits, model.n, model.n + model.m
+        linear, curved = len(limits.rows) - size, len(limits.curved_names)
+        ends, extras = 2 * size + linear + curved + 2, proposer.goals.tangents.shape[2] + 1
+        self.proposer, self.qp = proposer, Qp(horizon, n, model.m, linear + curved, ends, extras)
+        self.qp.per_width = 1 / limits.half_width
+        self.qp.normals[:, :linear] = (limits.rows / limits.scale[:, None])[size:]
+        if curved:
+            self.curved_jacobian = _curved_jacobian(limits)
+        self.curved_slopes, self.scales = np.zeros((curved, size)), np.ones((horizon + 1, curved))
+        self.margins = np.zeros(len(limits.rows))
 
 
 @built_once
-def _stage(tube: Tube) -> tuple[ca.Function, Array]:
-    """`(point, margin) -> (terms, slacks of the further rows)`, and `stage_weights`."""
-    model, limits = tube.model, tube.model.limits
-    n, half, size = model.n, limits.half_width, model.n + model.m
-    point, margin = ca.SX.sym("point", size), ca.SX.sym("margin", len(limits.rows))
-    linear = sparse(limits.rows) @ point + margin - limits.high
-    curved = limits.curved_unrounded(point, margin[:size])
-    slopes, slacks = ca.SX(0, size), ca.SX(0, 1)
-    for value in [*ca.vertsplit(linear)[size:], *ca.vertsplit(curved)]:
-        slope = ca.jacobian(value, point) * half[None]
-        scale = ca.sum2(ca.fabs(slope)) + 1e-3 * ca.fabs(value) + 1e-300
-        slopes, slacks = ca.vertcat(slopes, slope / scale), ca.vertcat(slacks, -value / scale)
-
-    dynamics, (further_terms, further) = planning_slope(model), varying_entries(slopes)
-    weights = np.zeros((len(further) + len(dynamics.weights), model.m + slacks.numel() + n, size))
-    weights[0, : model.m, n:] = np.eye(model.m)
-    weights[: len(further), model.m : -n] = further
-    weights[len(further) :, -n:] = dynamics.weights
-    with_law = np.eye(size)
-    with_law[n:, :n] = tube.terminal.gain * half[:n] / half[n:, None]
-    terms = ca.vertcat(further_terms, dynamics.terms(point))
-    return dense_function("stage", [point, margin], ca.cse([terms, slacks])), weights @ with_law
+def _curved_jacobian(limits: Limits) -> Routine:
+    return Routine(Map(limits.curved_function).jacobian())
 
 
-def stage_weights(tube: Tube) -> Array:
-    """A step's terms times these give its matrix, from the state and the move to its quantities."""
-    return _stage(tube)[1]
-
-
-@built_once
-def linearise_function(tube: Tube, horizon: int) -> ca.Function:
-    """`(points, margins, estimate) -> (terms, upper, lower)`, with bounds on each change."""
-    model, limits, terminal = tube.model, tube.model.limits, tube.terminal
-    n, size, half, stage = model.n, model.n + model.m, limits.half_width, _stage(tube)[0]
-    points = ca.MX.sym("points", size, horizon + 1)
-    margins = ca.MX.sym("margins", margin_size(model, horizon))
-    estimate = ca.MX.sym("estimate", 2 * n + 3)
-    stages, radius = split_margins(model, margins)
-    planned, reach = points[:, :-1], stages[:size, :-1]
-    terms, slack = stage.map(horizon)(planned, stages[:, :-1])
-    if slack.numel():
-        waived = UNBOUNDED * np.outer(limits.state_only, np.arange(horizon) == 0)
-        slack += estimate[KNOWN_SAFE] * sparse(waived) - HAIR
-
-    def in_order(box: ca.MX, further: ca.MX, free: float) -> ca.MX:
-        following = ca.horzcat(box[:n, 1:], np.full((n, 1), free))
-        return ca.vec(ca.vertcat(box[n:, :], further, following))
-
-    hair = HAIR * (np.arange(horizon) > 0)
-    tightening, per_width = np.outer(half, hair), np.outer(1 / half, np.ones(horizon))
-    upper = (ca.DM(limits.box[1][:, None] - tightening) - reach - planned) * per_width
-    lower = (ca.DM(limits.box[0][:, None] + tightening) + reach - planned) * per_width
-
-    # A box with its corners on the terminal ellipsoid, stretched toward the plan's present end.
-    end = ca.DM(terminal.metric) @ (points[:n, -1] - terminal.state)
-    aim = 0.99 * radius
-    inside = end * ca.fmin(1, 0.9 * aim / (ca.norm_2(end) + 1e-300))
-    sides = ca.sqrt(inside**2 + (aim**2 - ca.sumsqr(inside)) / n)
-    upper = ca.vertcat(in_order(upper, slack, UNBOUNDED), sides - end)
-    lower = ca.vertcat(in_order(lower, np.full(slack.shape, -UNBOUNDED), -UNBOUNDED), -sides - end)
-    function = dense_function("linearise", [points, margins, estimate], [terms, upper, lower])
-    return fastest_form(function, (stage.n_instructions() + 16 * size) * horizon)
-
-
-@built_once
-def error_function(tube: Tube, horizon: int) -> ca.Function:
-    """`(points before, points after, predicted changes, steps) -> ` the states' largest error."""
-    model, n, quantities = tube.model, tube.model.n, stage_weights(tube).shape[1]
-    before, after = (ca.MX.sym("points", n + model.m, horizon + 1) for _ in range(2))
-    prediction, steps = ca.MX.sym("prediction", quantities * horizon + n), ca.MX.sym("steps")
-    per_width = np.outer(1 / model.limits.half_width[:n], np.ones(horizon))
-    predicted = ca.reshape(prediction[:-n], quantities, horizon)[-n:, :]
-    errors = ca.fabs((after - before)[:n, 1:] * per_width - predicted)
-    counted = ca.DM(np.outer(np.ones(n), np.arange(horizon))) < steps
-    inputs = [before, after, prediction, steps]
-    return fastest_form(
-        dense_function("error", inputs, [ca.mmax(errors * counted)]), 12 * n * horizon
+@entry
+def linearise(problem: Linearisation, are_slopes_new: bool) -> bool:
+    """Set the bounds on the reference's changes, and if asked the slopes too."""
+    proposer, qp = problem.proposer, problem.qp
+    checker, reference, margins = (
+        proposer.checker,
+        proposer.reference,
+        proposer.guesses.expected.margins,
     )
+    limits, n, size = checker.model.limits, checker.model.n, reference.shape[1]
+    rows, width = len(limits.rows), size + qp.normals.shape[1]
+    for i in range(n):
+        qp.start[i] = checker.estimate.centre[i] - reference[0, i]
+    for k in range(qp.steps):
+        point, hair = reference[k], HAIR * (1 + k / 8) if k > 0 else 0.0
+        if are_slopes_new:
+            run(proposer.gains.schedule.jacobian, point, qp.slopes[k])
+            copy_rows(proposer.goals.ending.gains[proposer.region], qp.gains[k], size - n)
+        if width > rows:
+            _bound_curved(problem, k, point, margins[k], are_slopes_new)
+        for r in range(width):
+            row = k * width + r
+            if r < size:
+                qp.upper[row] = (limits.high[r] - margins[k, r] - point[r]) * qp.per_width[r] - hair
+                qp.lower[row] = (limits.low[r] + margins[k, r] - point[r]) * qp.per_width[r] + hair
+            elif r < rows:
+                room = limits.high[r] - margins[k, r] - dot(limits.rows[r], point, size)
+                qp.upper[row] = room / limits.scale[r] - HAIR
+            else:
+                highest = output_bounds(checker.curved, r - rows)[1]
+                qp.upper[row] = max(-highest / problem.scales[k, r - rows], -1.0) - HAIR
+                for i in range(size if are_slopes_new else 0):
+                    qp.normals[k, r - size, i] = problem.curved_slopes[r - rows, i]
+            if k < limits.delays[r]:
+                qp.lower[row], qp.upper[row] = -math.inf, math.inf
+    _linearise_ending(problem, are_slopes_new)
+    length = math.sqrt(dot(qp.ball_offset, qp.ball_offset, n))
+    violation = max(length - qp.radius, 0.0) ** 2
+    for row in range(len(qp.upper)):
+        is_cut = 0 <= row - qp.steps * width < len(qp.cuts)
+        violation += 0.0 if is_cut else max(-qp.upper[row], qp.lower[row], 0.0) ** 2
+    problem.violation = violation
+    return math.isfinite(violation)
+
+
+@native
+def _bound_curved(
+    problem: Linearisation, k: int, point: Vector, margins: Vector, are_slopes_new: bool
+) -> None:
+    """Enclose the curved rows as the checker does; their slopes are taken at the point."""
+    curved, slopes = problem.proposer.checker.curved, problem.curved_slopes
+    enclose_curved(curved, point, margins)
+    if are_slopes_new:
+        run(problem.curved_jacobian, point, slopes)
+        for r in range(len(slopes)):
+            scale = 1e-3 * min(abs(output_bounds(curved, r)[1]), 1e100) + 1e-100
+            for i in range(len(point)):
+                slopes[r, i] = slopes[r, i] if math.isfinite(slopes[r, i]) else 0.0
+                scale += abs(slopes[r, i]) / problem.qp.per_width[i]
+            problem.scales[k, r] = scale
+            for i in range(len(point)):
+                slopes[r, i] /= scale
+
+
+@native
+def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
+    proposer, qp = problem.proposer, problem.qp
+    checker, goals, region, offsets = (
+        proposer.checker,
+        proposer.goals,
+        proposer.region,
+        qp.ball_offset,
+    )
+    plan, ending, limits, n = checker.proposal, goals.ending, checker.model.limits, len(qp.start)
+    lasting, reach, goal = (
+        proposer.guesses.expected.margins[qp.steps],
+        ending.reaches[region],
+        plan.goal,
+    )
+    size, rows, first = len(goal), len(limits.rows), len(qp.upper) - len(qp.ends)
+    tangents, count, upper = goals.tangents[region], len(qp.extras) - 1, qp.upper
+    copy(proposer.goal, goal)
+    plan.region = region
+    length = distance(goals, plan, proposer.reference[qp.steps], offsets)
+    if are_slopes_new:
+        qp.radius = max(min(1.1 * length, largest_radius(goals, plan, lasting)), _LEAST_RADIUS)
+    for _ in range(6):
+        for row in range(rows):
+            problem.margins[row] = lasting[row] + qp.radius * reach[row]
+        highest = -1.0
+        if len(problem.curved_slopes) > 0:
+            _bound_curved(problem, qp.steps, goal, problem.margins, are_slopes_new)
+        for r in range(len(problem.curved_slopes)):
+            highest = max(
+                highest, output_bounds(checker.curved, r)[1] / problem.scales[qp.steps, r]
+            )
+        # A box that reaches far into an obstacle says little of the way out.
+        if highest < 0.01 or not are_slopes_new or qp.radius < 3 * _LEAST_RADIUS:
+            break
+        qp.radius /= 3
+    radius, widest = qp.radius, math.inf
+
+    for i in range(n if are_slopes_new else 0):
+        for j in range(n):
+            qp.ball[i, j] = ending.metrics[region, i, j]
+        for t in range(count):
+            qp.ball[i, n + t] = 0.0
+            for j in range(n):
+                qp.ball[i, n + t] -= qp.ball[i, j] * tangents[j, t]
+    row = len(qp.cuts)
+    for cut in range(row):
+        set_cut(qp, cut)
+    for r in range(rows + len(problem.curved_slopes)):
+        for half in range(2 if r < size else 1):
+            sign = 1.0 - 2 * half
+            if r < size:
+                value = goal[r] - turned(goals, region, goal, r)
+                room = sign * (ending.boxes[region, 1 - half, r] - value) - lasting[r]
+                room = min(room, sign * (ending.cores[region, 1 - half, r] - value))
+                widest = min(widest, (limits.widest[r] - lasting[r]) / reach[r])
+            elif r < rows:
+                room = limits.high[r] - dot(limits.rows[r], goal, size) - lasting[r]
+            if r < rows:
+                normal, scale, growth = (
+                    limits.rows[r],
+                    sign / limits.scale[r],
+                    reach[r] / limits.scale[r],
+                )
+                upper[first + row] = room / limits.scale[r] - radius * growth
+            else:
+                normal, scale, growth = problem.curved_slopes[r - rows], 1.0, 0.0
+                highest = output_bounds(checker.curved, r - rows)[1]
+                upper[first + row] = max(-highest / problem.scales[qp.steps, r - rows], -1.0)
+                for i in range(size):
+                    growth += abs(normal[i]) * reach[i]
+            upper[first + row] -= _HAIR_AT_THE_END
+            if are_slopes_new:
+                for t in range(count):
+                    qp.ends[row, n + t] = 0.0
+                    for i in range(size):
+                        qp.ends[row, n + t] += scale * normal[i] * tangents[i, t]
+                qp.ends[row, n + count] = growth
+            row += 1
+    qp.ends[row, n + count], upper[first + row] = 1.0, min(0.99 * widest, 1e6) - radius
+    qp.ends[row + 1, n + count], upper[first + row + 1] = -1.0, radius - _LEAST_RADIUS

@@ -1,102 +1,158 @@
 """The tiers of the search for a plan, cheapest first."""
 
-from typing import Any
+import time
 
-import numpy as np
-from numpy.typing import NDArray
-
+from ..._native import Record, Vector, entry, machine_code, native
+from ..._support.symbolic import built_once
 from ..._support.validation import Array
-from ..._trusted.checker import AcceptedPlan, Checker
-from ..._trusted.tubes.tube import Tube
-from .actions import ActionSet, Request
-from .nlp import SafetyNlp
-from .projection import Projection
-from .proposals import Proposals
-from .sqp import Budget, Sqp
+from ..._trusted.certificate import Proof
+from ..._trusted.checker import Checker
+from ..._trusted.plan import Estimate, copy, copy_rows
+from .gains import Schedule
+from .goals import Goals, aim, nearest_region
+from .guesses import Guesses, expect
+from .rollouts import Proposer, feed_back, receivable, set_reference, start_with, try_law
+from .sqp import Sqp, begin, iterate
+
+NO_PLAN, ROLLOUT, SQP = range(3)
+# The most QPs in a step, and in each attempt to find a plan where there is none.
+USUAL_SOLVES, FIRST_SOLVES = 16, 30
+# A first plan is sought toward the nearest region, and then toward this many others.
+_OTHER_REGIONS = 3
+_LONGEST_SMOOTHING = 40
 
 
-class Planner:
-    """Finds the accepted plan whose action is closest to a request."""
+class Planner(Record):
+    """Finds the accepted plan whose action is closest to `target`.
+
+    Attributes:
+        starts_afresh: Whether to leave the last plan aside.
+        region: The one to brake toward, or -1 for the nearest.
+        tier: `NO_PLAN`, or what gave the plan that this search had accepted.
+    """
+
+    checker: Checker
+    proposer: Proposer
+    sqp: Sqp
+    target: Vector
+    smoothing: int
+    starts_afresh: bool
+    region: int
+    tier: int
 
     def __init__(
-        self, tube: Tube, horizon: int, estimate: Array, actions: ActionSet, smoothing: int = 1
-    ) -> None:
-        self.checker = Checker(tube, horizon, estimate)
-        self._proposals = Proposals(self.checker, actions)
-        self._projection = Projection(self.checker)
-        self._sqp = Sqp(self._proposals, smoothing)
-        self._nlp = SafetyNlp(self._proposals)
-        self._smooths = smoothing > 1
-
-    def reset(self) -> None:
-        self.checker.sizer.reset()
-
-    def plan(
         self,
-        request: Request,
-        last: AcceptedPlan | None,
-        age: int,
-        budget: Budget | None = None,
-    ) -> tuple[AcceptedPlan, str] | None:
-        """A full-horizon plan and the name of its tier. `last` was accepted `age` steps ago.
+        proof: Proof,
+        estimate: Estimate,
+        rounds_action: bool = False,
+        smoothing: int = 1,
+    ) -> None:
+        tube, horizon = proof.tube, proof.horizon
+        self.checker = Checker(tube, horizon, estimate, rounds_action)
+        goals, schedule = _guides(proof)
+        self.proposer = Proposer(self.checker, goals, Guesses(tube, horizon), schedule)
+        self.sqp = Sqp(self.proposer)
+        self.target, self.region = self.sqp.target, -1
+        self.smoothing = min(smoothing, horizon, _LONGEST_SMOOTHING)
+        self._search, self._resume = machine_code(search), machine_code(resume)
 
-        A budget rules out the NLP, whose work cannot be bounded.
-        """
-        checker, proposals, sqp = self.checker, self._proposals, self._sqp
-        checker.sizer.expect()
-        # If the request itself has a safe continuation, nothing can cost less.
-        checker.moves.fill(0.0)
-        plan = proposals.try_action(request.nearest)
-        if plan is not None:
-            return plan, "rollout"
-        projected = self._project(request, budget)
-        if projected is not None and (plan := proposals.try_action(projected)) is not None:
-            return self._smoothed(plan, request, budget), "sqp"
-        rest = checker.points[:0] if last is None else last.points[age:]
-        proposals.write_moves(rest, sqp.moves)
-        if len(rest) > 2:
-            checker.moves[...] = sqp.moves
-            plan = proposals.try_action(request.nearest if projected is None else projected)
-            if plan is not None and projected is None:
-                return plan, "rollout"
-            if plan is not None:
-                return self._smoothed(plan, request, budget), "sqp"
+    def plan(self, target: Array, solves: int, seconds: float | None = None) -> int:
+        """Search with at most `solves` QPs, and start none after `seconds`. Returns the tier."""
+        self.target[:] = target
+        return self._run(False, solves, seconds)
 
-        checker.sizer.forget_rejections()
-        found, tier = sqp.solve(request, budget), "sqp"
-        if found is None and budget is None:
-            found, tier = self._nlp.solve(request, self._guess(rest), checker.horizon), "nlp"
-        if found is None:
-            return None
-        return found[0] if found[1] else self._smoothed(found[0], request, budget), tier
+    def plan_any(self, solves: int | None = None, seconds: float | None = None) -> bool:
+        """Search for any plan. Without a cap, several ways are tried."""
+        ending = self.proposer.goals.ending
+        # The first regions are the furthest apart.
+        others = range(min(ending.regions, _OTHER_REGIONS))
+        attempts = [(False, -1)] * (self.checker.age >= 0) + [(True, -1)]
+        attempts += [(True, region) for region in others if len(others) > 1]
+        try:
+            for self.starts_afresh, self.region in attempts:
+                if self._run(True, FIRST_SOLVES if solves is None else solves, seconds):
+                    return True
+                if solves is not None or seconds is not None:
+                    break
+            return False
+        finally:
+            self.starts_afresh, self.region = False, -1
 
-    def _project(self, request: Request, budget: Budget | None) -> NDArray[Any] | None:
-        """A projection is no QP, and is free; but a budget that allows no solve rules it out."""
-        if budget is not None and not budget.has_room():
-            return None
-        action = self._projection(request)
-        return None if action is None else action.astype(self._proposals.actions.dtype)
+    def _run(self, takes_any: bool, solves: int, seconds: float | None) -> int:
+        if seconds is None:
+            self._search(self, takes_any, solves, solves)
+            return self.tier
+        deadline, is_paused = (
+            time.perf_counter() + seconds,
+            self._search(self, takes_any, 0, solves),
+        )
+        while is_paused and solves > 0 and time.perf_counter() < deadline:
+            is_paused, solves = self._resume(self, 1, solves), solves - 1
+        return self.tier
 
-    def _smoothed(
-        self, plan: AcceptedPlan, request: Request, budget: Budget | None
-    ) -> AcceptedPlan:
-        if not self._smooths:
-            return plan
-        self._proposals.write_moves(plan.points, self._sqp.moves)
-        found = self._sqp.solve(request, budget, smooth=True)
-        return plan if found is None else found[0]
 
-    def plan_shorter(
-        self, request: Request, last: AcceptedPlan, age: int, steps: int
-    ) -> AcceptedPlan | None:
-        """A plan that reaches the terminal set in `steps` steps."""
-        found = self._nlp.solve(request, self._guess(last.points[age:]), steps)
-        return None if found is None else found[0]
+@built_once
+def _guides(proof: Proof) -> tuple[Goals, Schedule]:
+    design = proof.design
+    goals = Goals(proof.tube, bool(design.get("pinned", True)))
+    return goals, Schedule(proof.tube, design.get("gain_weights"))
 
-    def _guess(self, rest: Array) -> Array:
-        tube, horizon = self.checker.tube, self.checker.horizon
-        equilibrium = tube.terminal.design.equilibrium
-        if len(rest) == 0:
-            now = np.concatenate([self.checker.estimate[: tube.model.n], tube.terminal.action])
-            return np.linspace(now, equilibrium, horizon + 1)
-        return np.vstack([rest, np.tile(rest[-1], (horizon + 1 - len(rest), 1))])
+
+@entry
+def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool:
+    """Try the rollouts, and then `solves` of the `allowed` QPs. True if more QPs could gain."""
+    proposer, sqp = planner.proposer, planner.sqp
+    planner.tier, proposer.proofs, sqp.takes_any = NO_PLAN, 0, takes_any
+    age = -1 if planner.starts_afresh else planner.checker.age
+    expect(proposer.guesses, planner.checker, not 0 <= age <= 1)
+    if takes_any:
+        _aim_at_braking(planner)
+    for j in range(len(sqp.target)):
+        sqp.nearest[j] = receivable(proposer, sqp.target[j], j)
+    # If the request itself has a safe continuation, nothing can cost less.
+    start_with(proposer, sqp.nearest)
+    if try_law(proposer, False, planner.region) or (
+        set_reference(proposer, age, planner.region) and try_law(proposer, True, -1)
+    ):
+        planner.tier = ROLLOUT
+        return False
+    begin(sqp, 1, age)
+    return resume(planner, solves, allowed)
+
+
+@entry
+def resume(planner: Planner, solves: int, allowed: int) -> bool:
+    proposer, sqp, accepted = planner.proposer, planner.sqp, planner.checker.accepted
+    for solve in range(solves):
+        may_gain = iterate(sqp, solve + 1 == allowed)
+        planner.tier = SQP if sqp.has_plan else planner.tier
+        if not may_gain:
+            is_request = True
+            for j in range(len(sqp.nearest)):
+                is_request = is_request and accepted.action[j] == sqp.nearest[j]
+            if (
+                sqp.smoothing == planner.smoothing
+                or is_request
+                or sqp.takes_any
+                or not sqp.has_plan
+            ):
+                return False
+            copy_rows(accepted.points, proposer.reference, len(proposer.reference))
+            copy(accepted.goal, proposer.goal)
+            begin(sqp, planner.smoothing, 0)
+    return True
+
+
+@native
+def _aim_at_braking(planner: Planner) -> None:
+    proposer, plan, n = planner.proposer, planner.checker.proposal, planner.checker.model.n
+    point, centre = plan.points[0], planner.checker.estimate.centre
+    plan.region = (
+        nearest_region(proposer.goals, centre, n) if planner.region < 0 else planner.region
+    )
+    aim(proposer.goals, plan, centre, proposer.scratch)
+    for i in range(n):
+        point[i] = centre[i]
+    feed_back(proposer, point, 0, plan.goal, proposer.goals.ending.gains[plan.region])
+    for j in range(len(planner.target)):
+        planner.target[j] = point[n + j]

@@ -1,150 +1,261 @@
-"""A few SQP steps, each on the coarsest moves that the optimum allows."""
+"""SQP steps from the reference toward the closest action that has a plan.
+
+The cost is the action's distance from the target, plus a small weight on changes to all later
+moves. That weight stands in for the curvature that the QP lacks, and its rise ends any cycling.
+While the steps are accurate, the slopes and the binding rows are kept, and only the bounds are
+renewed. If a QP has no solution, the next ones only lessen the violation.
+"""
 
 import math
-import time
 
 import numpy as np
 
-from ..._support.kernel import Kernel
-from ..._trusted.checker import AcceptedPlan, rollout_function
-from .actions import Request
-from .linearisation import UNBOUNDED
-from .proposals import Proposals
-from .qp import CondensedQp, Step
+from ..._native import Record, Vector, entry, native, run
+from ..._trusted.checker import check
+from ..._trusted.plan import copy, copy_rows
+from .gains import set_gains
+from .goals import nearest_region, polish
+from .guesses import learn
+from .linearisation import Linearisation, linearise
+from .qp import dot, shift_rows, solve
+from .rollouts import Proposer, feed_back, is_hopeful, receivable, start_with, submit
 
-# The numbers of single moves to try, before all are freed.
-_LEVELS = (8, 38, 128)
-# For each step, the weight that holds later moves in place, against 1 for the action. It stands
-# in for the curvature that the QP lacks, and its rise ends any cycling.
-_PROXIMITIES = (1e-5, 1e-4, 1e-4, 1e-3, 1e-2, 1e-2, 1e-1, 1e-1, 1.0, 1.0, 10.0, 100.0)
-# In half-widths: a correction too small to free more moves for, and an error too small to step
-# again.
-_NEGLIGIBLE, _ACCURATE = 4e-3, 1e-3
-# Late multipliers, per unit of correction, that are worth a second level and a further one. The
-# larger the problem already is, the less of their promise comes true.
-_PROMISES = (0.04, 1.2)
-# In half-widths of the input: a gain for which a plan-local tube is proved once more.
-_WORTH_A_PROOF = 0.012
-# The share of the usual room for guessed margins that a plan keeps when none would fit otherwise.
-_LEAST_CAUTION = 0.02
+# How far past its bounds a target may lie, in half-widths. Further ones would cost precision.
+FURTHEST_TARGET = 100
+_PROXIMITY, _SMOOTHING_DECAY = 1e-5, 0.85
+# In half-widths: errors of the prediction for which slopes are renewed, and a step is shortened.
+_STALE, _WILD = 4e-3, 0.15
+# In half-widths of the input: a gain that is worth one more step, or one more proof of a local
+# tube; and a correction that may be the proximity term's doing.
+_WORTH_A_STEP, _WORTH_A_PROOF, _SNAP = 2e-3, 0.012, 4e-3
+_RESTORING_PROXIMITY, _SOFTNESS, _LEAST_CAUTION = 1e-3, 0.1, 0.02
 
 
-class Budget:
-    """A cap on the QPs, or on the time, of one step."""
+class Sqp(Record):
+    """Attributes:
+    target: The wanted action, and `nearest` the closest that the plant can receive.
+    smoothing: The number of inputs that the cost covers.
+    takes_any: Whether the first accepted plan will do.
+    has_plan: Whether one was accepted since `begin`.
+    """
 
-    def __init__(self, solves: int | None, seconds: float | None) -> None:
-        self._solves = math.inf if solves is None else solves
-        self._deadline = math.inf if seconds is None else time.perf_counter() + seconds
+    proposer: Proposer
+    problem: Linearisation
+    target: Vector
+    nearest: Vector
+    smoothing: int
+    takes_any: bool
+    has_plan: bool
+    is_stale: bool
+    is_restoring: bool
+    may_guess_again: bool
+    linearisations: int
+    polishings: int
+    stalls: int
+    violation: float
+    may_snap: bool
+    solved_for: int
+    aimed: Vector
+    action: Vector
 
-    def has_room(self) -> bool:
-        return self._solves > 0 and time.perf_counter() < self._deadline
-
-    def spend(self) -> bool:
-        allowed = self.has_room()
-        self._solves -= 1
-        return allowed
-
-
-class Sqp:
-    """Improves `moves`, which the caller fills with a first guess."""
-
-    def __init__(self, proposals: Proposals, smoothing: int) -> None:
-        self._proposals, checker = proposals, proposals.checker
-        tube, horizon = checker.tube, checker.horizon
-        smoothing = min(smoothing, horizon)
-        levels = sorted({max(free, smoothing) for free in _LEVELS})
-        self._levels = [*(free for free in levels if 1.5 * free < horizon), horizon]
-        self._level, self._is_accurate, self._may_guess_again = 0, False, False
-
-        self.moves, points = np.zeros_like(checker.moves), np.zeros_like(checker.points)
-        # Without saturation the rollout is smooth, and stable on an unstable plant.
-        no_margins = np.full_like(checker.sizer.expected, -UNBOUNDED)
-        self._roll_out = Kernel(
-            rollout_function(tube, horizon),
-            [checker.estimate, np.zeros(tube.model.n), self.moves, no_margins],
-            [points],
+    def __init__(self, proposer: Proposer) -> None:
+        self.proposer, self.problem, self.aimed = (
+            proposer,
+            Linearisation(proposer),
+            proposer.goal.copy(),
         )
-        self._qp = CondensedQp(checker, points, smoothing)
+        self.target, self.nearest, self.action = (np.zeros_like(proposer.lowest) for _ in range(3))
 
-    def solve(
-        self, request: Request, budget: Budget | None, smooth: bool = False
-    ) -> tuple[AcceptedPlan, bool] | None:
-        """An accepted plan, and whether it starts with the request."""
-        proposals, moves = self._proposals, self.moves.ravel()
-        target, wanted = proposals.actions.tamed(request.target), None if smooth else request
-        self._level, last, accepted, unchecked = 0, None, None, False
-        self._may_guess_again = proposals.checker.tube.is_costly
-        for proximity in _PROXIMITIES:
-            self._roll_out.run()
-            self._qp.linearise()
-            step = self._find_step(target, proximity, smooth, last, budget)
-            if step is None:
-                if last is None or accepted is not None or (budget and not budget.has_room()):
-                    break
-                # The last step left the range of its linearisation, so half of it is taken back.
-                last.change[:] /= 2
-                moves -= last.change
-                continue
-            moves += step.change
-            last, found = step, proposals.submit(self.moves, wanted, self._is_worth_proving)
-            unchecked = found is None and not self._is_accurate
-            if found is not None and accepted is None and self._may_improve(found, wanted, step):
-                accepted = found
-            elif found is not None or (accepted is not None and self._is_accurate):
-                return found or accepted
-        return (proposals.submit(self.moves, wanted) if unchecked else None) or accepted
 
-    def _find_step(
-        self,
-        target: list[float],
-        proximity: float,
-        smooth: bool,
-        last: Step | None,
-        budget: Budget | None,
-    ) -> Step | None:
-        """The solution of the finest QP that is worth solving and has one."""
-        found, is_capped = None, budget is not None
-        while budget is None or budget.spend():
-            free = self._levels[self._level]
-            step = self._qp.solve(free, target, proximity, smooth, found or last, is_capped)
-            found = step or found
-            if found is None and self._may_guess_again:
-                self._guess_again()
-            elif free < len(self.moves) and (step is None or self._needs_more(step, free)):
-                self._level += 1
-            else:
-                break
-        return found
+@native
+def begin(sqp: Sqp, smoothing: int, age: int) -> None:
+    """`age` is that of the plan in the reference, or -1."""
+    is_own = age >= 0 and sqp.solved_for == sqp.proposer.checker.count
+    shift_rows(sqp.problem.qp, age if is_own else -1)
+    sqp.solved_for, sqp.may_snap = -1, True
+    sqp.smoothing, sqp.may_guess_again = smoothing, sqp.proposer.guesses.is_local
+    sqp.has_plan, sqp.is_stale, sqp.is_restoring = False, True, False
+    sqp.linearisations, sqp.polishings, sqp.stalls, sqp.violation = 0, 0, 0, math.inf
 
-    def _guess_again(self) -> None:
-        """Guessed margins may leave no room where the true ones do, so prove the plan at hand."""
-        self._may_guess_again, checker = False, self._proposals.checker
-        checker.moves[...] = self.moves
-        checker.check()
-        checker.sizer.expect_as_proved(_LEAST_CAUTION)
-        self._qp.linearise()
 
-    def _needs_more(self, step: Step, free: int) -> bool:
-        """Multipliers past the single moves mean that freeing more would lower the cost."""
-        late = step.multipliers[free * self._qp.stage_size :]
-        promise = _PROMISES[self._level > 0] * step.distance
-        return step.distance > _NEGLIGIBLE and late.dot(late) > promise**2
-
-    def _is_worth_proving(self) -> bool:
-        self._is_accurate = self._qp.prediction_error() < _ACCURATE
-        return self._is_accurate and self._proposals.screens.is_worth_proving()
-
-    def _may_improve(
-        self, found: tuple[AcceptedPlan, bool], request: Request | None, step: Step
-    ) -> bool:
-        """Whether an accepted plan is worth one more step."""
-        if found[1]:
+@entry
+def iterate(sqp: Sqp, is_last: bool) -> bool:
+    """Solve one QP. False when there is no more to gain."""
+    proposer, problem, qp = sqp.proposer, sqp.problem, sqp.problem.qp
+    was_stale = sqp.is_stale
+    if was_stale:
+        proposer.region = nearest_region(proposer.goals, proposer.goal, len(proposer.goal))
+        if not linearise(problem, True):
             return False
-        checker = self._proposals.checker
-        if checker.tube.is_costly:
-            # The plan left room for guessed margins, and its own are now known.
-            checker.sizer.expect_as_proved()
-            if self._qp.unused_gain() > _WORTH_A_PROOF * step.distance:
-                return True
-        # A tiny correction may be the proximity term's doing.
-        return self._proposals.is_near(self.moves[0].tolist(), request)
+        if sqp.is_restoring:
+            sqp.stalls += problem.violation > 0.9 * sqp.violation
+            sqp.violation = min(problem.violation, sqp.violation)
+            if sqp.stalls > 3:
+                return False
+        _set_cost(sqp)
+    if not solve(qp):
+        sqp.is_stale, qp.active = True, 0
+        if was_stale and sqp.may_guess_again and not sqp.has_plan:
+            _guess_again(sqp)
+        elif was_stale:
+            if sqp.has_plan or sqp.is_restoring:
+                return False
+            sqp.is_restoring = True
+        return True
+
+    share = 1.0
+    error = _take_step(sqp, share)
+    while not error < _WILD and share > 0.1:
+        share /= 2
+        error = _take_step(sqp, share)
+    plan = proposer.checker.proposal
+    copy_rows(plan.points, proposer.reference, len(plan.points))
+    copy(plan.goal, proposer.goal)
+    copy(qp.z, qp.base)
+    qp.radius += qp.extras[len(qp.extras) - 1]
+    is_optimal = share == 1 and not sqp.is_restoring
+    sqp.is_stale = not (is_optimal and error < _STALE)
+    if not linearise(problem, False):
+        return False
+    sqp.is_restoring = sqp.is_restoring and problem.violation > 1e-3
+    is_settled = is_optimal and _unused_gain(sqp) < _WORTH_A_STEP
+    if is_settled and _is_near_request(sqp) and sqp.polishings < 2:
+        sqp.polishings, sqp.is_stale, is_settled = sqp.polishings + 1, True, False
+    # An unsettled plan is still worth keeping, where that is cheap or nothing better may come.
+    is_late = is_last or sqp.linearisations > 3 or sqp.takes_any
+    if not (is_settled or (not sqp.has_plan and is_late)):
+        return True
+    proofs = proposer.proofs
+    is_accepted = _screen_and_submit(sqp)
+    sqp.has_plan = sqp.has_plan or is_accepted
+    sqp.solved_for = proposer.checker.count if is_accepted else sqp.solved_for
+    sqp.may_snap = sqp.may_snap and (is_accepted or _correction(sqp) > 0)
+    if proposer.proofs > proofs and proposer.guesses.is_local:
+        # The plan left room for guessed margins, and its own are now known.
+        linearise(problem, False)
+        if is_accepted and sqp.polishings < 1 and _unused_gain(sqp) > _WORTH_A_PROOF:
+            sqp.polishings, is_settled = 1, False
+    return not (is_accepted and (is_settled or sqp.takes_any))
+
+
+@native
+def _set_cost(sqp: Sqp) -> None:
+    """The variables are scaled so that the cost is `|z|^2 / 2`, with the reference at `base`."""
+    qp, reference, limits = (
+        sqp.problem.qp,
+        sqp.proposer.reference,
+        sqp.proposer.checker.model.limits,
+    )
+    n, m, extras, widest = len(qp.start), len(sqp.target), len(qp.extras), 0.0
+    for j in range(m):
+        widest = max(widest, limits.half_width[n + j])
+    sqp.linearisations += 0 if sqp.is_restoring else 1
+    proximity = _PROXIMITY * 4.0 ** max(sqp.linearisations - 1 - sqp.polishings, 0)
+    proximity = _RESTORING_PROXIMITY if sqp.is_restoring else min(proximity, 1.0)
+    qp.are_slopes_new, qp.softness = True, _SOFTNESS if sqp.is_restoring else 0.0
+    qp.ceiling = math.inf if sqp.is_restoring else 1 + 100 * proximity * len(qp.z)
+    freedom = 1 / math.sqrt(proximity)
+    for v in range(extras):
+        qp.weights[v], qp.base[v] = freedom, 0.0
+    for k in range(qp.steps):
+        is_counted = k < sqp.smoothing and not sqp.is_restoring
+        for j in range(m):
+            v, half = extras + k * m + j, limits.half_width[n + j]
+            qp.weights[v], qp.base[v] = freedom * max(half, 0.1 * min(widest, 1e3 * half)), 0.0
+            if is_counted:
+                low, high = limits.low[n + j], limits.high[n + j]
+                target = min(
+                    max(sqp.target[j], low - FURTHEST_TARGET * half), high + FURTHEST_TARGET * half
+                )
+                qp.weights[v] = min(widest, 1e3 * half) / _SMOOTHING_DECAY ** (k / 2)
+                qp.base[v] = (reference[k, n + j] - target) / qp.weights[v]
+                qp.ceiling += (max(target - low, high - target) / qp.weights[v]) ** 2
+            for i in range(n if is_counted or k == 0 else 0):
+                qp.gains[k, j, i] = 0.0
+
+
+@native
+def _take_step(sqp: Sqp, share: float) -> float:
+    """Track the predicted plan on the exact model. Returns how far it strays from it."""
+    proposer, qp, aimed = sqp.proposer, sqp.problem.qp, sqp.aimed
+    plan, reference, n, error = proposer.checker.proposal, proposer.reference, len(qp.start), 0.0
+    is_request = sqp.smoothing == 1 and sqp.may_snap
+    for j in range(len(sqp.action)):
+        sqp.action[j] = reference[0, n + j] + share * qp.changes[0, n + j]
+        gap = abs(sqp.action[j] - sqp.nearest[j]) * qp.per_width[n + j]
+        is_request = is_request and gap < (_SNAP if sqp.polishings == 2 else 1e-5)
+    start_with(proposer, sqp.nearest if is_request else sqp.action)
+    plan.region = proposer.region
+    for k in range(1, qp.steps + 1):
+        run(proposer.checker.model.dynamics.value, plan.points[k - 1], plan.points[k])
+        for i in range(len(aimed)):
+            aimed[i] = reference[k, i] + share * qp.changes[k, i]
+        for i in range(n):
+            stray = abs(plan.points[k, i] - aimed[i]) * qp.per_width[i]
+            error = error if stray <= error else stray
+        feed_back(proposer, plan.points[k], k, aimed, proposer.goals.ending.gains[plan.region])
+    for i in range(len(aimed)):
+        moved = dot(proposer.goals.tangents[plan.region, i], qp.extras, len(qp.extras) - 1)
+        plan.goal[i] = proposer.goal[i] + share * moved
+    polish(proposer.goals, plan)
+    return error
+
+
+@native
+def _unused_gain(sqp: Sqp) -> float:
+    """How much closer the action would come, if the reference used up its room where that binds."""
+    qp, gain, squares = sqp.problem.qp, 0.0, 0.0
+    for a in range(qp.active):
+        room = qp.upper[qp.rows[a]] if qp.sides[a] > 0 else -qp.lower[qp.rows[a]]
+        gain += qp.multipliers[a] * room
+    for v in range(len(qp.extras), len(qp.extras) + len(sqp.target) * min(sqp.smoothing, qp.steps)):
+        squares += qp.z[v] ** 2
+    return 0.0 if _correction(sqp) == 0 else gain / (math.sqrt(squares) + 1e-9)
+
+
+@native
+def _correction(sqp: Sqp) -> float:
+    reference, n, largest = sqp.proposer.reference, len(sqp.problem.qp.start), 0.0
+    for j in range(len(sqp.nearest)):
+        gap = abs(reference[0, n + j] - sqp.nearest[j]) * sqp.problem.qp.per_width[n + j]
+        largest = max(largest, gap)
+    return largest
+
+
+@native
+def _is_near_request(sqp: Sqp) -> bool:
+    """Whether the correction is small, and mostly what the weight on later moves asks for."""
+    qp, later = sqp.problem.qp, 0.0
+    for v in range(len(qp.z)):
+        later += qp.z[v] ** 2 if not 0 <= v - len(qp.extras) < len(sqp.target) else 0.0
+    correction = _correction(sqp)
+    return sqp.smoothing == 1 and 0 < correction < 10 * _SNAP and later > 0.1 * correction**2
+
+
+@native
+def _screen_and_submit(sqp: Sqp) -> bool:
+    proposer, steps = sqp.proposer, sqp.problem.qp.steps
+    for k in range(steps):
+        if not is_hopeful(proposer, k):
+            return False
+    copy(proposer.guesses.least[steps], proposer.checker.proposal.lasting)
+    return submit(proposer, steps)
+
+
+@native
+def _guess_again(sqp: Sqp) -> None:
+    """Guessed margins may leave no room where the true ones do, so prove the reference."""
+    proposer, qp, plan = sqp.proposer, sqp.problem.qp, sqp.proposer.checker.proposal
+    sqp.may_guess_again = False
+    for j in range(len(sqp.action)):
+        sqp.action[j] = receivable(proposer, proposer.reference[0, len(qp.start) + j], j)
+    start_with(proposer, sqp.action)
+    for k in range(1, qp.steps + 1):
+        run(proposer.checker.model.dynamics.value, plan.points[k - 1], plan.points[k])
+        feed_back(proposer, plan.points[k], k, proposer.reference[k], qp.gains[qp.steps - 1])
+    plan.steps = plan.handover = qp.steps
+    set_gains(proposer.gains)
+    is_accepted = check(proposer.checker)
+    sqp.has_plan = is_accepted
+    if proposer.checker.has_margins:
+        learn(proposer.guesses, plan, is_accepted, _LEAST_CAUTION)

@@ -8,11 +8,13 @@ import numpy as np
 import scipy.optimize
 
 from ..._support.errors import CertificateError
+from ..._support.signals import deliver_signals
 from ..._support.validation import Array
-from ..._trusted.intervals.slopes import Slopes
+from ..._trusted.model import Enclosed
 from ..._trusted.tubes.joint import JointErrors
+from ..riccati import kalman, lqr
 from .anchor import Anchor
-from .linear import lqr_gain, spectral_radius
+from .linear import spectral_radius
 
 _HOPELESS = 1e3
 # No further tuning brings a loop gain from here to below 1.
@@ -21,6 +23,7 @@ _LOST_CAUSE = 1.3
 _WORK = 6e8
 # A new plan starts from the estimator's box, about this share of the linear observer's bound.
 _TYPICAL_START = 0.6
+_USUAL_LEVEL = 100.0
 
 
 class _OutOfWorkError(Exception):
@@ -36,11 +39,13 @@ class GainTuner:
         loop_gain: How strongly the nonlinearity feeds back on their tube.
     """
 
-    def __init__(self, anchor: Anchor, dynamics: Slopes, output: Slopes) -> None:
-        self._anchor, self._slopes = anchor, (dynamics, output)
+    def __init__(self, anchor: Anchor, enclosed: Enclosed) -> None:
+        self._anchor, self._enclosed = anchor, enclosed
+        dynamics, output = enclosed.dynamics, enclosed.output
         model, n = anchor.model, anchor.model.n
-        self._room, self._start = anchor.room, anchor.start[n : 2 * n]
-        self._whole_room = model.limits.room(anchor.point)
+        self._room, self._start = anchor.room, anchor.start.radius.copy()
+        self._start[list(model.ignored)] = 0.0
+        self._whole_room = anchor.whole_room
         start_share = abs(model.limits.rows[:, :n]) @ self._start / self._whole_room
         self._start_allowance = np.maximum(0.7, 1.2 * start_share)
         slope = dynamics.middle * model.limits.half_width / anchor.state_scale[:, None]
@@ -60,12 +65,25 @@ class GainTuner:
             [room**-2, process**2, np.maximum(sensor, 1e-3 * process.min()) ** 2]
         )
         self._log_weights = np.zeros(self._base.size)
+        self._weights = self._base
 
     @property
     def gains(self) -> tuple[Array, Array]:
         """The feedback and observer gains in the system's units."""
         feedback, observer = self._gains
         return self._anchor.feedback_in_units(feedback), self._anchor.observer_in_units(observer)
+
+    @property
+    def weights(self) -> Array:
+        """Those of the best LQR and Kalman gains, in the system's units."""
+        anchor = self._anchor
+        units = (
+            1 / anchor.state_scale,
+            1 / anchor.input_scale,
+            anchor.state_scale,
+            anchor.output_scale,
+        )
+        return np.asarray(self._weights * np.concatenate(units) ** 2)
 
     def try_grid(self) -> None:
         """LQR and Kalman gains, over a few orders of magnitude of their weights."""
@@ -76,14 +94,14 @@ class GainTuner:
             )
 
     def try_gains_of(self, other: "GainTuner") -> None:
-        self._try(*other._gains)
+        self._try_weights(np.log(other.weights / self.weights * self._weights / self._base))
 
-    def refine(self) -> None:
-        """Optimise those weights, and then every entry of the gains."""
+    def refine(self, by_entries: bool) -> None:
+        """Optimise those weights, and then if asked every entry of the gains."""
         if self.cost >= _HOPELESS or self.loop_gain > 2 * _LOST_CAUSE:
             return
         self._minimise(self._try_weights, self._log_weights, 1e-3, iterations=20)
-        for step in (1e-3, 1e-4) if self.loop_gain < _LOST_CAUSE else ():
+        for step in (1e-3, 1e-4) if by_entries and self.loop_gain < _LOST_CAUSE else ():
             self._refine_entries(step)
 
     def _refine_entries(self, step: float) -> None:
@@ -114,26 +132,24 @@ class GainTuner:
         weights = self._base * np.exp(log_weights.clip(-15, 15))
         states, inputs, process, sensor = np.split(weights, [n, n + m, 2 * n + m])
         try:
-            feedback = lqr_gain(self._a, self._b, states, inputs)
-            # The Kalman gain that corrects with the newest measurement, by duality.
-            seen, unit = self._c @ self._a, process.max()
-            sensor = sensor + self._c**2 @ process
-            observer = -lqr_gain(self._a.T, seen.T, process / unit, sensor / unit).T
+            feedback = lqr(self._a, self._b, states, inputs)[0]
+            observer = kalman(self._a, self._c, process, sensor)[0]
         except np.linalg.LinAlgError:
             return max(self.cost, 0.0) + 10
         best = self.cost
         cost = self._try(feedback, observer)
         if cost < best:
-            self._log_weights = log_weights.copy()
+            self._log_weights, self._weights = log_weights.copy(), weights
         return cost
 
     def _try(self, feedback: Array, observer: Array) -> float:
         anchor, n = self._anchor, self._anchor.model.n
+        deliver_signals()
         if self._work_left < 0 and self.cost < _HOPELESS:
             raise _OutOfWorkError
         errors = JointErrors(
             anchor.model,
-            *self._slopes,
+            self._enclosed,
             anchor.feedback_in_units(feedback),
             anchor.observer_in_units(observer),
         )
@@ -145,7 +161,10 @@ class GainTuner:
         except (CertificateError, np.linalg.LinAlgError):
             return max(self.cost, 0.0) + 10
         self._work_left -= 4 * responses.size
-        noise_steps, noise_total, loop_steps, loop_tail = errors.effects(responses, tail)
+        (noise_steps, noise_tail), growth, (loop_steps, loop_tail) = errors.effects(responses, tail)
+        # Gains should also serve far out along a state with no close bounds.
+        noise_steps = noise_steps + _USUAL_LEVEL * growth.steps
+        noise_total = noise_steps.sum(axis=0) + noise_tail
 
         # Past a loop gain of 1 there is no tube; a penalty then leads back.
         loop = loop_steps.sum(axis=0) + loop_tail

@@ -1,73 +1,80 @@
 """Choosing a horizon: the shortest that loses next to nothing of what a very long one recovers."""
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse as sparse
 
+from ..._support.signals import deliver_signals
 from ..._support.validation import Array
-from ..._trusted.checker import Checker
-from ..._trusted.tubes.tube import Tube, blank_estimate
-from ..planning.actions import ActionSet
-from ..planning.planner import Planner
+from ..._trusted.certificate import Proof
+from ..planning.goals import Goals
 from .anchor import Anchor
 from .linear import spectral_radius
 from .terminal import steering_gain
 
 LADDER = (10, 12, 15, 20, 25, 30, 35, 40, 50, 60, 70, 80, 90, 100, 120, 150, 200, 250, 300, 400)
-# Near the edge of what can be saved, a small loss of room is a large loss of actions.
-_KEPT = 0.9998
+# Near the edge of what can be saved, a small loss of room is a large loss of actions. Where plans
+# stop anywhere, the last few states to be saved are those that barely stop at all.
+_KEPT_IF_PINNED, _KEPT = 0.9998, 0.998
 _DIRECTIONS = 12
 
 
-def choose_horizon(anchor: Anchor, tube: Tube) -> int:
+def choose_horizon(anchor: Anchor, proof: Proof) -> int:
     """Compare, in several directions, how far out the linearised plant can start."""
     time_constant = 1 / (1 - spectral_radius(anchor.a + anchor.b @ steering_gain(anchor)))
-    longest = int(np.clip(8 * time_constant, 40, LADDER[-1]))
-    sizer = Checker(tube, longest, blank_estimate(anchor.model.n)).sizer
-    sizer.expect()
-    margins = np.minimum(sizer.expected[:-1].reshape(longest + 1, -1), tube.steady_margins)
-    radius = max(sizer.expected[-1], 0.05)
-    index = 0
-    for direction in np.random.default_rng(0).normal(size=(_DIRECTIONS, anchor.model.n)):
-        wanted = _KEPT * _extent(anchor, tube, direction, radius, margins)
-        while (
-            LADDER[index] < longest
-            and _extent(anchor, tube, direction, radius, margins[: LADDER[index] + 1]) < wanted
-        ):
+    longest, model = int(np.clip(8 * time_constant, 40, LADDER[-1])), anchor.model
+    program, index = _Program(anchor, proof), 0
+    kept = _KEPT_IF_PINNED if anchor.is_pinned else _KEPT
+    for direction in np.random.default_rng(0).normal(size=(_DIRECTIONS, model.n)):
+        deliver_signals()
+        direction *= ~model.slides[: model.n] | (model.is_angle == 1)
+        wanted = kept * program.extent(direction, longest)
+        while LADDER[index] < longest and program.extent(direction, LADDER[index]) < wanted:
             index += 1
     # The linear program knows nothing of detours around nonlinear constraints.
-    return LADDER[min(index + bool(anchor.model.limits.curved_names), len(LADDER) - 1)]
+    return LADDER[min(index + bool(model.limits.curved_names), len(LADDER) - 1)]
 
 
-def has_plan(tube: Tube, horizon: int, estimate: Array) -> bool:
-    actions = ActionSet(tube.model.system.input_bounds, np.float64)
-    request = actions.request(tube.terminal.law(estimate[: tube.model.n]))
-    return Planner(tube, horizon, estimate, actions).plan(request, None, 0) is not None
+class _Program:
+    """Over each step's `(x, u)` in half-widths from the anchor, and then the goal's."""
 
+    def __init__(self, anchor: Anchor, proof: Proof) -> None:
+        tube, limits, n = proof.tube, anchor.model.limits, anchor.model.n
+        self._anchor, size, value = anchor, anchor.point.size, limits.rows @ anchor.point
+        margins, ending = tube.steady_margins[0], tube.ending
+        self._low = (limits.low + margins - value) / limits.scale
+        self._high = (limits.high - margins - value) / limits.scale
+        self._further = (limits.rows * limits.half_width / limits.scale[:, None])[size:]
+        room = (anchor.room - margins) / ending.reaches[0]
+        room[:size] = np.minimum(
+            room[:size], abs(ending.cores[0] - anchor.point).min(axis=0) / ending.reaches[0, :size]
+        )
+        self._side = (0.9 if anchor.is_pinned else 0.1) * max(room.min(), 0.05) / np.sqrt(n)
+        self._ending = ending.metrics[0] * anchor.state_scale @ np.eye(n, size)
+        tangents = Goals(tube, anchor.is_pinned).tangents[0] / limits.half_width[:, None]
+        self._off_goals = scipy.linalg.null_space(tangents.T).T if tangents.size else np.eye(size)
 
-def _extent(anchor: Anchor, tube: Tube, direction: Array, radius: float, margins: Array) -> float:
-    """The largest `direction @ x` of a start that reaches the terminal set within the margins."""
-    limits, terminal, n = anchor.model.limits, tube.terminal, anchor.model.n
-    size, steps, value = anchor.point.size, len(margins), limits.rows @ anchor.point
-    low = (limits.low + margins - value) / limits.scale
-    high = (limits.high - margins - value) / limits.scale
-    dynamics = sparse.kron(sparse.eye(steps - 1, steps, 1), np.eye(n, size)) - sparse.kron(
-        sparse.eye(steps - 1, steps), np.hstack([anchor.a, anchor.b])
-    )
-    further = (limits.rows * limits.half_width / limits.scale[:, None])[size:]
-    ending = terminal.metric * anchor.state_scale @ np.eye(n, size)
-    rows = sparse.vstack(
-        [
-            sparse.kron(sparse.eye(steps), further),
-            sparse.kron(sparse.eye(1, steps, steps - 1), np.vstack([ending, -ending])),
-        ]
-    )
-    result = scipy.optimize.linprog(
-        -direction @ np.eye(n, steps * size),
-        A_ub=rows,
-        b_ub=np.append(high[:, size:], np.full(2 * n, 0.9 * radius / np.sqrt(n))),
-        A_eq=dynamics,
-        b_eq=np.zeros(dynamics.shape[0]),
-        bounds=np.column_stack([low[:, :size].ravel(), high[:, :size].ravel()]),
-    )
-    return -float(result.fun) if result.success else 0.0
+    def extent(self, direction: Array, steps: int) -> float:
+        """The largest `direction @ x` of a start that reaches an ending within the margins."""
+        anchor, (n, size), count = self._anchor, self._ending.shape, steps + 2
+        dynamics = sparse.kron(sparse.eye(steps, count, 1), np.eye(n, size)) - sparse.kron(
+            sparse.eye(steps, count), np.hstack([anchor.a, anchor.b])
+        )
+        goal, last = sparse.eye(1, count, count - 1), sparse.eye(1, count, count - 2)
+        equal = sparse.vstack([dynamics, sparse.kron(goal, self._off_goals)])
+        ending = sparse.kron(last - goal, np.vstack([self._ending, -self._ending]))
+        low, high = (np.tile(end[:size], (count, 1)) for end in (self._low, self._high))
+        # A start lies within the usual size of a state that has no close bounds.
+        low[0, :n], high[0, :n] = np.maximum(low[0, :n], -2), np.minimum(high[0, :n], 2)
+        angles = np.flatnonzero(anchor.model.is_angle)
+        low[0, angles], high[0, angles] = -0.5, 0.5
+        result = scipy.optimize.linprog(
+            -direction @ np.eye(n, count * size),
+            A_ub=sparse.vstack([sparse.kron(sparse.eye(count), self._further), ending]),
+            b_ub=np.append(np.tile(self._high[size:], count), np.full(2 * n, self._side)),
+            A_eq=equal,
+            b_eq=np.zeros(equal.shape[0]),
+            bounds=np.column_stack([low.ravel(), high.ravel()]),
+        )
+        return -float(result.fun) if result.success else 0.0

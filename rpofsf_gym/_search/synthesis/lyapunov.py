@@ -11,10 +11,12 @@ import numpy as np
 from ..._support.errors import CertificateError, SynthesisError
 from ..._support.progress import Progress
 from ..._support.validation import Array
-from ..._trusted.estimation.observer import Observer, ObserverDesign
+from ..._trusted.estimation.observer import Observer, ObserverDesign, bounded_enclosure
 from ..._trusted.model import Model, with_box
 from .anchor import Anchor
-from .linear import extreme_slopes, matrix_power, schur, solved
+from .joint import one_equilibrium
+from .linear import matrix_power
+from .lmis import extreme_slopes, schur, solved
 from .terminal import find_terminal
 
 _NO_OBSERVER = "no one metric and linear observer contract on the whole box"
@@ -25,6 +27,7 @@ _Found = TypeVar("_Found")
 
 def design_lyapunov(anchor: Anchor, progress: Progress) -> dict[str, Array]:
     progress("solving the observer's LMIs")
+    bounded_enclosure(anchor.model)
     try:
         observers = find_observers(anchor.model)
     except SynthesisError as error:
@@ -41,13 +44,10 @@ def design_lyapunov(anchor: Anchor, progress: Progress) -> dict[str, Array]:
             break
     _, observer, gain, metric, margins = min(options, key=lambda option: option[0])
     progress("finding the terminal set")
-    return {
-        "feedback_gain": gain,
+    return one_equilibrium(find_terminal(anchor, margins, gain), (gain, observer.gain)) | {
         "feedback_metric": metric,
-        "observer_gain": observer.gain,
         "observer_metric": observer.metric,
         "ioss_gain": observer.detectability_gain,
-        **find_terminal(anchor, margins, gain),
     }
 
 
@@ -93,11 +93,15 @@ def _sign_patterns(count: int) -> Array:
 def find_observers(model: Model) -> list[Observer]:
     """Proved observers, in order of their steady error."""
     n, half = model.n, model.limits.half_width[: model.n]
-    sensor = with_box(model.measurement_noise, model.measurement_rounding)
-    process = with_box(model.process_noise, model.process_rounding) / half[:, None]
-    output_scale = abs(model.output.slopes.middle) @ half + model.measurement_box
-    slopes = extreme_slopes(model.dynamics.slopes, half, model.limits.half_width)[:, :, :n]
-    readings = extreme_slopes(model.output.slopes, output_scale, half, most=4)
+    try:
+        enclosed = bounded_enclosure(model)
+    except CertificateError as error:
+        raise SynthesisError(f'{error}. Use the estimator "set".') from None
+    sensor = with_box(model.measurement_noise, enclosed.measurement_rounding)
+    process = with_box(model.process_noise, enclosed.process_rounding) / half[:, None]
+    output_scale = abs(enclosed.output.middle) @ half + model.measurement_box
+    slopes = extreme_slopes(enclosed.dynamics, half, model.limits.half_width)[:, :, :n]
+    readings = extreme_slopes(enclosed.output, output_scale, half, most=4)
     noise = np.zeros((n + model.p, process.shape[1] + sensor.shape[1]))
     noise[:n, : process.shape[1]], noise[n:, process.shape[1] :] = (
         process,
@@ -149,10 +153,10 @@ def _feedback_solver(
     anchor: Anchor, observer: Observer
 ) -> Callable[[float], tuple[float, tuple[Array, Array, Array]] | None]:
     model, n, scale = anchor.model, anchor.model.n, anchor.state_scale
-    half, room = model.limits.half_width, anchor.room
+    half, room, enclosed = model.limits.half_width, anchor.room, observer.enclosed
     gain = observer.gain / scale[:, None]
     pushes = [
-        observer.steady_bound * gain @ model.output.slopes.middle @ observer.inverse,
+        observer.steady_bound * gain @ enclosed.output.middle @ observer.inverse,
         np.sqrt(observer.sensor.shape[1]) * gain @ observer.sensor,
     ]
     sizes = [float(np.linalg.norm(push)) + 1e-12 for push in pushes]
@@ -169,7 +173,7 @@ def _feedback_solver(
     shares, squared_rate = cp.Variable((len(room), 1)), cp.Parameter(nonneg=True)
     onto_points = cp.vstack([shape, shaped_gain])
     constraints = [shape >> pushed + 1e-4 * np.eye(n)]
-    for slope in extreme_slopes(model.dynamics.slopes, scale, half):
+    for slope in extreme_slopes(enclosed.dynamics, scale, half):
         constraints.append(schur(squared_rate * shape, slope @ onto_points, shape))
     for index, row in enumerate(model.limits.rows * half / left[:, None]):
         constraints.append(schur(shares[index : index + 1], (row[None] @ onto_points).T, shape))
@@ -186,7 +190,7 @@ def _feedback_solver(
         metric = matrix_power(found, -0.5) / scale
         inverse = np.linalg.inv(metric)
         points = np.vstack([inverse, feedback @ inverse])
-        proved = model.dynamics.slopes.norm(metric, points)
+        proved = enclosed.dynamics.norm(metric, points)
         if not proved < 1:
             return None
         coupling, noise = observer.correction_bound(metric)

@@ -1,80 +1,129 @@
-"""Trying the methods in turn."""
+"""Trying the methods in turn, and keeping the one that leaves the agent most freedom."""
 
-from typing import NamedTuple
+import functools
 
 import numpy as np
 
 from ..._model.system import System
 from ..._support.errors import CertificateError, SynthesisError
 from ..._support.progress import Progress
-from ..._trusted.certificate import Certificate
+from ..._trusted.certificate import Proof
 from ..._trusted.certificate_file import StoredDesign
-from ..._trusted.design import METHODS, prove
-from ..._trusted.model import model_of
-from ..._trusted.tubes.tube import blank_estimate
+from ..._trusted.design import NoRoomError
+from ..._trusted.model import Model, model_of
 from .anchor import Anchor, find_anchor
 from .diagnosis import require_detectable_and_stabilisable
-from .horizon import LADDER, choose_horizon, has_plan
-from .joint import design_local, design_reachable
-from .lyapunov import design_lyapunov
-
-_DESIGNERS = {"reachable": design_reachable, "lyapunov": design_lyapunov, "local": design_local}
-# A tube that takes more of the room than this is worth trying to beat.
-_ROOMY = 0.8
+from .horizon import LADDER, choose_horizon
+from .joint import Design, design_local, design_reachable
+from .trials import Trials
 
 
-class _Found(NamedTuple):
-    misses_start: bool
-    share: float
-    stored: StoredDesign
+def design_lyapunov(anchor: Anchor, progress: Progress) -> Design:
+    # cvxpy takes a second to import.
+    from . import lyapunov
+
+    return lyapunov.design_lyapunov(anchor, progress)
 
 
-def search(system: System, method: str, horizon: int | None) -> Certificate:
+_DESIGNERS = {"reachable": design_reachable, "local": design_local, "lyapunov": design_lyapunov}
+# A tube that takes less of the room than this is not worth trying to beat.
+_ROOMY = 0.3
+# A slower method must leave this many times the freedom.
+_WORTH_THE_TIME = 1.1
+_LESS_NOISE = "Less noise, a better sensor or a wider limit would make room"
+
+
+class _Found:
+    def __init__(self, proof: Proof, starts: float) -> None:
+        self.proof, self.starts = proof, starts
+        limits, tube = proof.tube.model.limits, proof.tube
+        room = limits.room(tube.ending.equilibria[0])
+        self.share = float((tube.steady_margins[0] / room).max())
+
+    @functools.cached_property
+    def freedom(self) -> float:
+        return Trials(self.proof).freedom() * (0.05 + self.starts)
+
+
+def search(system: System, method: str, horizon: int | None) -> Proof:
     with Progress("synthesizing") as progress, np.errstate(all="ignore"):
-        progress("enclosing the Jacobians")
+        progress("looking for an equilibrium")
         try:
-            anchor = find_anchor(model_of(system))
+            model = model_of(system)
+            model.dynamics.cells(), model.output.cells()
         except CertificateError as error:
             raise SynthesisError(str(error)) from None
-        require_detectable_and_stabilisable(anchor)
-
-        found: list[_Found] = []
-        failures = []
-        for name in METHODS if method == "auto" else (method,):
-            if found and name == "lyapunov":
-                continue  # it is no tighter where joint tubes work
+        # A state that nothing limits is best left out, if the others can do without its reading.
+        options, failure = [], None
+        for ignored in _states_to_ignore(model) if method != "lyapunov" else [()]:
             try:
-                found.append(_attempt(anchor, name, horizon, progress))
-            except (CertificateError, np.linalg.LinAlgError) as error:
-                failures.append(f'method "{name}": {error}.')
+                options.append(_best(model_of(system, ignored), method, horizon, progress))
+            except SynthesisError as error:
+                failure = error
                 continue
-            if not found[-1].misses_start and found[-1].share < _ROOMY:
+            if options[-1].starts > 0 and options[-1].share < 0.1:
                 break
-    if not found:
+    if not options:
+        raise failure or SynthesisError("no certificate was found.")
+    return min(options, key=lambda found: (found.starts == 0, found.share)).proof
+
+
+def _states_to_ignore(model: Model) -> list[tuple[int, ...]]:
+    """All that can be, and then only those that no output reads."""
+    n, options = model.n, []
+    is_free = np.isinf(model.limits.box).all(axis=0)[:n] & ~model.limits.reads[:n]
+    for free in (is_free, is_free & ~model.output.reads.any(axis=0)):
+        for _ in range(n):
+            free = free & ~model.dynamics.reads[~free, :n].any(axis=0)
+        options.append(tuple(np.flatnonzero(free).tolist()))
+    return list(dict.fromkeys(options))
+
+
+def _best(model: Model, method: str, horizon: int | None, progress: Progress) -> _Found:
+    anchor = find_anchor(model, must_pin=method == "lyapunov")
+    require_detectable_and_stabilisable(anchor)
+    best: _Found | None = None
+    failures = []
+    for name in _DESIGNERS if method == "auto" else (method,):
+        if best is not None and (name == "lyapunov" or (best.starts > 0 and best.share < _ROOMY)):
+            break
+        try:
+            if name == "lyapunov" and not anchor.is_pinned:
+                anchor = find_anchor(model, must_pin=True)
+            found = _attempt(anchor, name, horizon, progress)
+        except (CertificateError, np.linalg.LinAlgError) as error:
+            remedy = f". {_LESS_NOISE}" if isinstance(error, NoRoomError) else ""
+            failures.append(f'method "{name}": {error}{remedy}.')
+            continue
+        progress("comparing the methods")
+        if best is None or found.freedom > _WORTH_THE_TIME * best.freedom:
+            best = found
+    if best is None:
         raise SynthesisError("no certificate was found.\n" + "\n".join(failures))
-    return Certificate(system, min(found, key=lambda option: option[:2]).stored)
+    return best
 
 
 def _attempt(anchor: Anchor, method: str, horizon: int | None, progress: Progress) -> _Found:
     design = _DESIGNERS[method](anchor, progress)
-    tube = prove(anchor.model, method, design)
+    progress("proving the design")
+    proof = Proof(anchor.model.system, StoredDesign(method, 1, design))
     progress("choosing the horizon")
-    chosen = horizon or choose_horizon(anchor, tube)
-    resting = blank_estimate(anchor.model.n)
-    resting[: anchor.model.n] = tube.terminal.state
-    if not has_plan(tube, chosen, resting):
-        shares = np.maximum(tube.steady_margins / tube.terminal.room, 0.5)
-        row = int(np.argmax(tube.steady_margins / tube.terminal.room))
-        raise CertificateError(
+    proof = proof.with_horizon(horizon or choose_horizon(anchor, proof))
+    trials = Trials(proof)
+    if not trials.has_plan_at_rest():
+        row = int(np.argmax(proof.tube.steady_margins[0] / anchor.room))
+        raise NoRoomError(
             f"the tube leaves no room for a plan to end in, least of all on "
-            f"{anchor.model.limits.names[row]}. About {40 / shares[row]:.2g} % of the declared "
-            "noise would certify"
+            f"{anchor.model.limits.names[row]}"
         )
-    starts = has_plan(tube, chosen, anchor.start)
+    found = _Found(proof, trials.starts())
     # An env may narrow the initial states at each reset, so missing them is no failure.
-    for longer in () if starts or horizon else (2 * chosen, 4 * chosen):
-        if longer <= LADDER[-1] and has_plan(tube, longer, anchor.start):
-            chosen, starts = longer, True
+    for factor in () if horizon else (1.5, 2.5, 4):
+        longer = next((steps for steps in LADDER if steps >= factor * proof.horizon), None)
+        if found.starts == 1 or longer is None:
             break
-    share = float((tube.steady_margins / anchor.model.limits.room(anchor.point)).max())
-    return _Found(not starts, share, StoredDesign(method, chosen, design))
+        progress(f"trying a horizon of {longer}")
+        starts = Trials(proof.with_horizon(longer)).starts()
+        if starts > found.starts + 0.1 or starts == 1:
+            found = _Found(proof.with_horizon(longer), starts)
+    return found

@@ -1,13 +1,13 @@
-"""The search for a large terminal ellipsoid."""
+"""The search for a large terminal ellipsoid around one equilibrium."""
 
-import cvxpy as cp
 import numpy as np
 
 from ..._support.errors import CertificateError
 from ..._support.validation import Array
-from ..._trusted.terminal import TerminalDesign, TerminalSet
+from ..._trusted.endings.equilibria import RegionDesign, prove_contraction, unit_set
+from ..riccati import lqr
 from .anchor import Anchor
-from .linear import extreme_slopes, lqr_gain, matrix_power, solved, spectral_radius
+from .linear import matrix_power, spectral_radius
 
 # The share of the room along curved axes, and the share of the gain's decay that is asked for.
 _ATTEMPTS = (
@@ -20,11 +20,11 @@ def steering_gain(anchor: Anchor) -> Array:
     """The LQR gain, in half-widths, that weighs each state and input by its room."""
     limits, n = anchor.model.limits, anchor.model.n
     size = anchor.point.size
-    weights = (limits.half_width / limits.room(anchor.point)[:size]) ** 2
-    return lqr_gain(anchor.a, anchor.b, weights[:n], weights[n:])
+    weights = (limits.half_width / anchor.whole_room[:size]) ** 2
+    return lqr(anchor.a, anchor.b, weights[:n], weights[n:])[0]
 
 
-def find_terminal(anchor: Anchor, margins: Array, tube_gain: Array) -> dict[str, Array]:
+def find_terminal(anchor: Anchor, margins: Array, tube_gain: Array) -> RegionDesign:
     """Shrink the ellipsoid along the model's curved axes until it is proved invariant."""
     model = anchor.model
     failure = CertificateError("no terminal set was found that the model keeps invariant")
@@ -39,28 +39,35 @@ def find_terminal(anchor: Anchor, margins: Array, tube_gain: Array) -> dict[str,
             if metric is None:
                 continue
             for tightening in (1.0, 1.3):
-                design = TerminalDesign(
-                    anchor.point, anchor.feedback_in_units(gain), tightening * metric, anchor.region
-                )
+                law, point = (anchor.feedback_in_units(gain), tightening * metric), anchor.point
                 try:
-                    TerminalSet(model, design)
+                    reach = unit_set(model, *law)[1][: point.size]
+                    design = RegionDesign(
+                        point, *law, np.array([point - reach, point + reach]), anchor.region
+                    )
+                    prove_contraction(model, design)
                 except CertificateError as error:
                     failure = error
                 else:
-                    return {
-                        "equilibrium": design.equilibrium,
-                        "terminal_gain": design.gain,
-                        "terminal_metric": design.metric,
-                        "terminal_region": design.region,
-                    }
+                    return design
     raise failure
 
 
 def _largest_ellipsoid(anchor: Anchor, gain: Array, room: Array, haste: float) -> Array | None:
+    # cvxpy takes a second to import, and plans that stop anywhere do not need it.
+    import cvxpy as cp
+
+    from .lmis import extreme_slopes, solved
+
     model, n, size = anchor.model, anchor.model.n, anchor.point.size
     half = model.limits.half_width
     rate = 1 - haste * (1 - spectral_radius(anchor.a + anchor.b @ gain))
-    slopes = model.dynamics.enclose((anchor.point - room[:size], anchor.point + room[:size]), 0.125)
+    try:
+        slopes = model.enclose(
+            (anchor.point - room[:size], anchor.point + room[:size]), 0.125
+        ).dynamics
+    except CertificateError:
+        return None
     # States are measured in their room here, which keeps the answer near the identity.
     unit = room[:n]
     onto_points = np.vstack([np.eye(n), gain]) * half[:, None] * (unit / half[:n])

@@ -4,59 +4,61 @@ import abc
 
 import numpy as np
 
+from ..._native import Record, Vector
 from ..._support.validation import Array, Box
 from ..model import Model
-from ..tubes.tube import Transition, blank_estimate
+from ..plan import Estimate, Transition
 
 
-class Estimator(abc.ABC):
+class Estimator(Record, abc.ABC):
     """Keeps `estimate` up to date, in place.
 
     Attributes:
-        estimate: The vector that tubes read; see `_proof.tube`.
-        transition: The latest step, in buffers that are reused.
+        action: The latest one, and `measurement` the one after it. The caller writes both.
+        newest: The measurement that was taken in last, and `earlier` the one before it.
         fault: Why the set can no longer be trusted, until the next reset; None while it can.
         contradicted: Whether that fault is a measurement that the model rules out.
-        dropout: Whether part of the latest measurement was missing.
     """
 
+    model: Model
+    estimate: Estimate
+    action: Vector
+    measurement: Vector
+    newest: Vector
+    earlier: Vector
+
     def __init__(self, model: Model) -> None:
-        self.model = model
-        self.estimate = blank_estimate(model.n)
-        self.transition = Transition(np.zeros(model.p), np.zeros(model.m), np.zeros(model.p))
+        self.model, self.estimate, self.action = model, Estimate(model.n), np.zeros(model.m)
+        self.measurement, self.newest, self.earlier = (np.zeros(model.p) for _ in range(3))
         self.fault: str | None = None
-        self.contradicted = self.dropout = False
+        self.contradicted = False
+
+    @property
+    def transition(self) -> Transition:
+        return Transition(self.earlier, self.action, self.newest)
 
     @abc.abstractmethod
-    def reset(self, prior: Box, measurement: Array) -> None: ...
+    def reset(self, prior: Box) -> None:
+        """Start from a box that holds the state, and from `measurement`."""
 
     @abc.abstractmethod
-    def _advance(self, known_safe: bool) -> None: ...
-
-    def update(self, action: list[float], measurement: Array, known_safe: bool) -> None:
-        """Take in a step. `known_safe` says that the action was certified."""
-        earlier, applied, newest = self.transition
-        earlier[...] = newest
-        applied[...] = action
-        newest[...] = measurement
-        self._advance(known_safe)
+    def update(self, known_safe: bool) -> None:
+        """Take in `action` and `measurement`. `known_safe` says that the action was certified."""
 
     def enclosure(self) -> Box:
-        n = self.model.n
+        centre, radius = self.estimate.centre, self.estimate.radius
         if self.fault is not None:
-            return np.full(n, -np.inf), np.full(n, np.inf)
-        centre, radius = self.estimate[:n], self.estimate[n : 2 * n]
+            return np.full(centre.size, -np.inf), np.full(centre.size, np.inf)
         return centre - radius, centre + radius
 
-    def _contradict(self, output: int, excess: float) -> None:
-        if self.fault is not None:
-            return
-        reading = self.transition.next_measurement[output]
-        self.contradicted = True
-        self.fault = (
-            f"output y[{output}] = {reading:.6g} contradicts the declared model, noise bounds and "
-            f"initial state: it is {excess:.3g} beyond what they allow"
-        )
+    def contradict(self, excess: Array, allowed: Array) -> None:
+        """Name the output whose reading lies furthest beyond what the model allows."""
+        if self.fault is None:
+            output, self.contradicted = int(np.argmax(np.nan_to_num(excess / allowed))), True
+            self.fault = (
+                f"output y[{output}] = {self.newest[output]:.6g} contradicts the declared model, "
+                f"noise bounds and initial state: it is {excess[output]:.3g} beyond what they allow"
+            )
 
     def leave_domain(self) -> None:
         self.fault = self.fault or (

@@ -1,13 +1,11 @@
 """The paper's moving horizon estimator (MHE), on top of the Luenberger-like observer."""
 
 import collections
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
-from ..._search.ipopt import Ipopt
-from ..._support.kernel import SYMBOLIC_LOCK
 from ..._support.validation import Array, Box
 from .luenberger import Candidate, LuenbergerEstimator
 from .observer import Observer
@@ -15,10 +13,14 @@ from .observer import Observer
 WINDOW = 10
 
 
-class _Past(NamedTuple):
+class Past(NamedTuple):
     estimate: Candidate
     action: Array
     measurement: Array
+
+
+# Proposes departures that keep the trajectory inside the domain.
+Fit = Callable[[Sequence[Past]], Array | None]
 
 
 class MovingHorizonEstimator(LuenbergerEstimator):
@@ -27,31 +29,30 @@ class MovingHorizonEstimator(LuenbergerEstimator):
     Any trajectory inside the domain gives a valid bound, so the cost is always recomputed from an
     exact rollout. The noise set is symmetric, so each term of the cost is least when the
     trajectory is pushed by exactly `detectability_gain @ innovation`. That is the global optimum
-    if it stays in the domain, and only otherwise is the NLP solved.
+    if it stays in the domain, and only otherwise is `fit` asked.
     """
 
-    def __init__(self, observer: Observer, correction_metric: Array, use_solver: bool) -> None:
+    def __init__(self, observer: Observer, correction_metric: Array, fit: Fit | None) -> None:
         super().__init__(observer)
-        self._window: collections.deque[_Past] = collections.deque(maxlen=WINDOW)
+        self._window: collections.deque[Past] = collections.deque(maxlen=WINDOW)
         self._correction_metric = correction_metric
         self._correction_bound = observer.correction_bound(correction_metric)
-        self._use_solver = use_solver
-        self._solvers: dict[int, Ipopt] = {}
+        self._fit = fit
 
-    def reset(self, prior: Box, measurement: Array) -> None:
+    def reset(self, prior: Box) -> None:
         self._window.clear()
-        super().reset(prior, measurement)
+        super().reset(prior)
 
     def _candidates(self) -> list[Candidate]:
         candidates = super()._candidates()
-        if self.dropout or self.fault is not None:
+        if not self.estimate.is_measured or self.fault is not None:
             self._window.clear()
             return candidates
         measurement, action, _ = self.transition
-        self._window.append(_Past(self.current, action.copy(), measurement.copy()))
+        self._window.append(Past(self.current, action.copy(), measurement.copy()))
         fitted = self._roll_out(np.zeros((len(self._window) + 1, self.model.n)))
-        if fitted is None and self._use_solver:
-            departures = self._solve()
+        if fitted is None and self._fit is not None:
+            departures = self._fit(self._window)
             fitted = None if departures is None else self._roll_out(departures)
         if fitted is not None and self._is_acceptable(fitted, offline=candidates[0]):
             candidates.append(fitted)
@@ -67,53 +68,14 @@ class MovingHorizonEstimator(LuenbergerEstimator):
             if not self._in_domain(state):
                 return None
             push = observer.detectability_gain @ (past.measurement - self._output(state))
-            state = self._dynamics(np.concatenate([state, past.action])) + push + departure
+            state = self._dynamics(state, past.action) + push + departure
             bound = observer.detectability_rate * bound + observer.detectability_noise.largest(cost)
         return Candidate(state, bound, "mhe") if self._in_domain(state) else None
 
     def _is_acceptable(self, fitted: Candidate, offline: Candidate) -> bool:
         """The paper's two conditions: no larger a jump, and no larger a bound, than predicted."""
         centre, bound, _ = self.current
-        prediction = self._dynamics(np.concatenate([centre, self.transition.action]))
+        prediction = self._dynamics(centre, self.action)
         jump = np.linalg.norm(self._correction_metric @ (fitted.centre - prediction))
         slope, floor = self._correction_bound
         return bool(jump <= slope * bound + floor and fitted.bound <= offline.bound)
-
-    def _solve(self) -> Array | None:
-        length = len(self._window)
-        if length not in self._solvers:
-            with SYMBOLIC_LOCK:
-                self._solvers[length] = Ipopt(self._problem(length))
-        history = [np.concatenate([past.action, past.measurement]) for past in self._window]
-        solution = self._solvers[length].solve(
-            x0=0,
-            p=np.concatenate([self._window[0].estimate.centre, *history]),
-            lbg=-1 + 1e-6,
-            ubg=1 - 1e-6,
-        )
-        if solution is None:
-            return None
-        return self.observer.noise * solution.reshape(length + 1, -1) @ self.observer.inverse.T
-
-    def _problem(self, length: int) -> dict[str, ca.SX]:
-        """Minimise the triangle-inequality bound on the cost, with its norms smoothed."""
-        model, observer = self.model, self.observer
-        scaled = ca.SX.sym("departures", model.n, length + 1)
-        departures = observer.noise * ca.DM(observer.inverse) @ scaled
-        start, history = ca.SX.sym("start", model.n), ca.SX.sym("past", model.m + model.p, length)
-        states = [start + departures[:, 0]]
-        for step in range(length):
-            innovation = history[model.m :, step] - model.output.value(states[-1])
-            states.append(
-                model.dynamics.value(ca.vertcat(states[-1], history[: model.m, step]))
-                + ca.DM(observer.detectability_gain) @ innovation
-                + departures[:, step + 1]
-            )
-        weights = max(observer.detectability_rate, 0.1) ** np.arange(length, -1, -1.0)
-        low, high = model.system.state_bounds
-        return {
-            "x": ca.vec(scaled),
-            "p": ca.vertcat(start, ca.vec(history)),
-            "f": ca.sqrt(ca.sum1(scaled**2) + 1e-4) @ weights,
-            "g": ca.vertcat(*((2 * state - low - high) / (high - low) for state in states)),
-        }

@@ -1,80 +1,236 @@
-"""Set-membership estimation: predict a set, then cut it with the newest measurement."""
+"""Set-membership estimation: predict a set, then cut it with each output of the measurement.
+
+With `f` and `h` expanded around the middle of the set's box, and their remainders as noise:
+
+    predict:  X <- f(middle, u) + A (X - middle) + E w + remainder
+    cut:      X <- X within |h(middle) + C (x - middle) - y| <= |F| + remainder
+
+A certified action keeps the state in its bounds, so these cut the prediction too.
+"""
+
+import math
 
 import numpy as np
 
-from ..._support.kernel import Kernel
-from ..._support.validation import Array, Box
-from ..model import Model
+from ..._native import Matrix, Vector, entry, machine_code, native
+from ..._support.validation import Box
+from ..intervals.expansion import Expansion, expand
+from ..model import SINGLE, Model, with_box
+from ..plan import copy
 from .base import Estimator
-from .set_update import set_functions
+from .shaving import shave
+from .state_set import ULPS, StateSet, centre_box, cut, from_box, retire, tighten_box, transform
 
-_KNOWN_SAFE, _TRUSTED, _INFLATION = range(3)
+_STEPS_KEPT = 6
+# A vast prior loses 13 digits to rounding in each pass.
+_MOST_PASSES = 40
 
 
 class SetEstimator(Estimator):
-    """After a fault it goes on as a plain Kalman-like filter, which proves nothing."""
+    """After a fault it goes on as a plain Kalman-like filter, which proves nothing.
+
+    Attributes:
+        block: The first of the columns of generators that the latest step added.
+        excess: How far each output's reading missed the set.
+        inflation: A factor on the noise, above 1 only after a contradiction.
+    """
+
+    states: StateSet
+    dynamics: Expansion
+    output: Expansion
+    process: Matrix
+    process_box: Vector
+    sensor_box: Vector
+    domain_low: Vector
+    domain_high: Vector
+    block: int
+    excess: Vector
+    inflation: float
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        start, step = set_functions(model)
-        self._prior = np.zeros((2, model.n))
-        self._set, self._next_set = np.zeros(step.nnz_in(0)), np.zeros(step.nnz_in(0))
-        self._mode, self._report = np.zeros(3), np.zeros(step.nnz_out(2))
-        _, action, measurement = self.transition
-        outputs = [self._next_set, self.estimate, self._report]
-        self._start = Kernel(start, [self._prior, measurement, self._mode], outputs)
-        self._step = Kernel(step, [self._set, action, measurement, self._mode], outputs)
+        self.dynamics = Expansion(model.dynamics.expandable)
+        self.output = Expansion(model.output.expandable)
+        self.process = with_box(model.process_noise, model.allowance)
+        self.process_box, self.sensor_box = model.process_box, model.measurement_box
+        self.domain_low, self.domain_high = (end[: model.n] for end in model.domain)
+        self.states = StateSet(model.n, _STEPS_KEPT * (self.process.shape[1] + model.p))
+        self.excess = np.zeros(model.p)
+        self.needs_shaving = not model.output.is_affine or bool(model.is_wrapped.any())
+        self._start, self._advance = machine_code(start), machine_code(advance)
 
-    def reset(self, prior: Box, measurement: Array) -> None:
-        model, n = self.model, self.model.n
+    def reset(self, prior: Box) -> None:
         self.fault, self.contradicted = None, False
-        self._prior[:], self._mode[:] = prior, (0.0, 1.0, 1.0)
-        self.transition.next_measurement[:] = measurement
-        low, high = model.system.state_bounds
-        if not model.output.is_affine and ((prior[0] < low).any() or (prior[1] > high).any()):
+        if self.needs_shaving:
+            prior = shave(self.model, prior, self.measurement)
+        self.states.low[:], self.states.high[:] = prior
+        if not self._start(self):
+            self.review()
+
+    def update(self, known_safe: bool) -> None:
+        if not self._advance(self, known_safe):
+            self.review()
+
+    def review(self) -> None:
+        """Put into words what an update found unusual."""
+        if (self.excess > 0).any():
+            self.contradict(self.excess, self.sensor_box)
+        elif not self.states.is_trusted:
             self.leave_domain()
-        # Each pass linearises the output over the narrower box that the last one left.
-        for _ in range(2 if model.output.is_affine else 8):
-            self._start.run()
-            self._review(self._start)
-            if self.contradicted:
-                break
-            self._prior[:] = self._next_set[: 2 * n].reshape(2, n)
-        self._review_domain()
-        self._set[:] = self._next_set
 
-    def _advance(self, known_safe: bool) -> None:
-        self._mode[_KNOWN_SAFE] = known_safe
-        self._step.run()
-        self.dropout = False
-        if self._report.item(0) != 0.0:
-            self._review(self._step)
-            self._review_domain()
-            if not np.isfinite(self._next_set).all():
-                self._restart()
-        self._set[...] = self._next_set
+    def leave_domain(self) -> None:
+        super().leave_domain()
+        self.states.is_trusted = False
 
-    def _review(self, kernel: Kernel) -> None:
-        measurement = self.transition.next_measurement
-        self.dropout = not np.isfinite(measurement).all()
-        excess = self._report[2:]
-        if (excess > 0).any():
-            output = int(np.argmax(np.nan_to_num(excess) / self.model.measurement_box))
-            self._contradict(output, float(excess[output]))
-            # Assume more noise, so that the estimate follows the measurements and not the model.
-            self._mode[:] = 0.0, 0.0, min(4 * self._mode[_INFLATION], 1e4)
-            kernel.run()
-        else:
-            self._mode[_INFLATION] = max(1.0, 0.98 * self._mode[_INFLATION])
 
-    def _review_domain(self) -> None:
-        if self._report[1] != 1.0:
-            self.leave_domain()
-        if self.fault is not None:
-            self._mode[_TRUSTED] = 0.0
+@entry
+def start(estimator: SetEstimator) -> bool:
+    """Start from the box of `states`. False if anything is unusual."""
+    states = estimator.states
+    states.is_trusted, estimator.inflation, estimator.block = True, 1.0, 0
+    estimator.estimate.turns = 0.0
+    copy(estimator.measurement, estimator.newest)
+    # Each pass expands the output over the narrower box that the last one left.
+    for _ in range(_MOST_PASSES):
+        _wrap_angles(estimator)
+        from_box(states)
+        _correct(estimator)
+        has_shrunk = False
+        for i in range(len(states.low)):
+            before = estimator.output.reach[i]
+            has_shrunk = has_shrunk or states.high[i] / 2 - states.low[i] / 2 < 0.9 * before
+        if not (has_shrunk and states.is_trusted):
+            break
+    return _publish(estimator, False)
 
-    def _restart(self) -> None:
-        """Forget a set that overflowed, far outside the bounds."""
-        self.leave_domain()
-        self._prior[:], self._mode[:] = self.model.system.state_bounds, (0.0, 0.0, 1.0)
-        self._start.run()
+
+@entry
+def advance(estimator: SetEstimator, known_safe: bool) -> bool:
+    """Take in a step. False if anything is unusual."""
+    copy(estimator.newest, estimator.earlier)
+    copy(estimator.measurement, estimator.newest)
+    _predict(estimator, known_safe)
+    _wrap_angles(estimator)
+    _correct(estimator)
+    return _publish(estimator, known_safe)
+
+
+@native
+def _predict(estimator: SetEstimator, known_safe: bool) -> None:
+    states, step, noise = estimator.states, estimator.dynamics, estimator.process
+    n, limits, per_step = (
+        len(states.low),
+        estimator.model.limits,
+        noise.shape[1] + estimator.model.p,
+    )
+    centre_box(states)
+    for i in range(n):
+        step.point[i], step.reach[i] = (
+            states.middle[i],
+            states.radius[i] if states.is_trusted else 0.0,
+        )
+        states.gain[i] = states.radius[i] + estimator.process_box[i]
+    for j in range(len(estimator.action)):
+        step.point[n + j] = estimator.action[j]
+    states.is_trusted = expand(step) and states.is_trusted
+    block = estimator.block = (estimator.block + per_step) % (_STEPS_KEPT * per_step)
+    retire(states, block, block + per_step, states.gain)
+    transform(states, step.slope, step.value)
+    for i in range(n):
+        for c in range(noise.shape[1]):
+            states.generators[i, block + c] = estimator.inflation * noise[i, c]
+        states.generators[i, block + i] += step.remainder[i] + states.slop[i]
+        states.slop[i], reach = 0.0, estimator.process_box[i] + step.remainder[i]
+        for j in range(n):
+            reach += abs(step.slope[i, j]) * states.radius[j]
+        states.low[i], states.high[i] = step.value[i] - reach, step.value[i] + reach
+        if known_safe:
+            states.low[i] = max(states.low[i], limits.low[i])
+            states.high[i] = min(states.high[i], limits.high[i])
+    tighten_box(states)
+
+
+@native
+def _wrap_angles(estimator: SetEstimator) -> None:
+    states = estimator.states
+    for i in range(len(states.low)):
+        turns = np.rint((states.low[i] / 2 + states.high[i] / 2) / (2 * math.pi))
+        if estimator.model.is_angle[i] and turns != 0:
+            shift = 2 * math.pi * turns
+            blur = ULPS * (abs(states.low[i]) + abs(states.high[i]) + abs(states.centre[i]))
+            states.low[i], states.high[i] = (
+                states.low[i] - shift - blur,
+                states.high[i] - shift + blur,
+            )
+            states.centre[i], states.slop[i] = states.centre[i] - shift, states.slop[i] + blur
+
+
+@entry
+def _correct(estimator: SetEstimator) -> None:
+    states, output, model = estimator.states, estimator.output, estimator.model
+    centre_box(states)
+    for i in range(model.n):
+        output.point[i] = states.middle[i]
+        output.reach[i] = states.radius[i] if states.is_trusted else 0.0
+    expand(output)
+    is_contradicted, most_surprising, surprise = False, 0, -1.0
+    for j in range(model.p):
+        y, estimator.excess[j] = estimator.newest[j], 0.0
+        innovation = y - output.value[j]
+        width = estimator.sensor_box[j] + output.remainder[j]
+        width += max(SINGLE * abs(y) - model.reading_rounding[j], 0.0)
+        if model.is_wrapped[j]:
+            innovation -= 2 * math.pi * np.rint(innovation / (2 * math.pi))
+            spread = width
+            for i in range(model.n):
+                spread += abs(output.slope[j, i]) * output.reach[i]
+            # Otherwise the reading may also fit the set a turn further on.
+            width = width if spread < 3.14 else math.inf
+        if math.isfinite(innovation + width):
+            column = estimator.block + estimator.process.shape[1] + j
+            estimator.excess[j] = cut(
+                states, output.slope[j], output.point, innovation, width, column
+            )
+            is_contradicted = is_contradicted or estimator.excess[j] > 0
+            if abs(innovation) / width > surprise:
+                most_surprising, surprise = j, abs(innovation) / width
+    tighten_box(states)
+    # The cuts can also leave nothing together; the output furthest from its prediction is named.
+    for i in range(model.n):
+        if states.low[i] > states.high[i]:
+            gap = (states.low[i] - states.high[i]) / (output.reach[i] + estimator.process_box[i])
+            estimator.excess[most_surprising] = gap * estimator.sensor_box[most_surprising]
+            is_contradicted, states.is_trusted = True, False
+            tighten_box(states)
+    # More noise makes the estimate follow the measurements, and not a model that is wrong.
+    factor = 4.0 if is_contradicted else 0.98
+    estimator.inflation = min(max(factor * estimator.inflation, 1.0), 1e4)
+
+
+@native
+def _publish(estimator: SetEstimator, known_safe: bool) -> bool:
+    states, estimate, model = estimator.states, estimator.estimate, estimator.model
+    is_finite = True
+    for i in range(model.n):
+        is_inside = model.limits.low[i] <= states.low[i] and states.high[i] <= model.limits.high[i]
+        states.is_trusted = states.is_trusted and is_inside
+        is_finite = is_finite and math.isfinite(states.low[i] + states.high[i] + states.extent[i])
+    if not is_finite:
+        # The set overflowed, far outside the bounds.
+        states.is_trusted = False
+        copy(estimator.domain_low, states.low)
+        copy(estimator.domain_high, states.high)
+        from_box(states)
+    centre_box(states)
+    copy(states.middle, estimate.centre)
+    copy(states.radius, estimate.radius)
+    estimate.known_safe, estimate.is_measured, turns = known_safe, True, 0.0
+    for j in range(model.p):
+        has_arrived = math.isfinite(estimator.newest[j])
+        estimate.is_measured = estimate.is_measured and has_arrived
+        if model.is_wrapped[j]:
+            turns = max(
+                turns, abs(estimator.newest[j]) / math.pi if has_arrived else estimate.turns + 1
+            )
+    estimate.turns = turns
+    return states.is_trusted and estimate.is_measured

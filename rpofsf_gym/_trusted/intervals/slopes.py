@@ -1,25 +1,37 @@
-"""Enclosures of a function's first and second derivatives over a box."""
+"""Enclosures of a function's Jacobian over a box."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ..._model.graph import Graph
+from ..._model.structure import dependence
+from ..._native import Record, Routine, machine_code
 from ..._support.errors import CertificateError
-from ..._support.kernel import Shared, built_once, dense_function, sparse
+from ..._support.symbolic import Evaluator, Shared, built_once, dense_function
 from ..._support.validation import Array, Box
-from .cells import CellEnclosure, Cells, NearbyMaximum
+from .cells import CellEnclosure
+from .continuity import first_jump
+from .expansion import DOUBLE, Expandable, Expansion, expand
+from .tape import Tape
+
+# Keeps the derivative of a Euclidean norm finite at zero; far below the rounding allowance.
+_NORM_FLOOR = 1e-30
 
 
 class Slopes(NamedTuple):
-    """Every Jacobian on a box lies in `middle +- radius`, and in one of the cells' intervals."""
+    """Every Jacobian on a box lies in `middle +- radius`, and in one of the cells' intervals.
+
+    On the box the values are at most `largest_value`, and float64 errs by at most `rounding`.
+    """
 
     middle: Array
     radius: Array
     cell_middles: Array
     cell_radii: Array
     largest_value: Array
+    rounding: Array
 
     def above(self, other: "Slopes") -> "Slopes":
         """These Jacobians, cut to the columns of `other`, stacked on any of its Jacobians."""
@@ -35,6 +47,7 @@ class Slopes(NamedTuple):
             stacked(self.cell_middles, other.middle),
             stacked(self.cell_radii, other.radius),
             np.concatenate([self.largest_value, other.largest_value]),
+            np.concatenate([self.rounding, other.rounding]),
         )
 
     def norm(self, left: Array, right: Array) -> float:
@@ -52,123 +65,77 @@ class Slopes(NamedTuple):
         return float((norms + np.linalg.norm(abs(left) @ radii @ abs(right), 2, axis=(1, 2))).max())
 
 
-class Map(Shared):
-    """A continuous function on a box, with what the proofs need to know of its derivatives.
+class Map(Record, Shared):
+    """A function of one stacked argument, in each form in which the proofs and planners need it.
 
     Attributes:
-        value: `point -> value`, where `point` stacks the arguments of the traced function.
-        jacobian: `point -> Jacobian`.
-        slopes: The enclosure of the Jacobian over the whole domain.
+        value: Exactly the function that was traced.
+        expandable: For bounds near a point.
+        smooth: The same with a floor under its norms, so that solvers can differentiate it.
+        reads: Which arguments each output depends on, and `bends` which of them nonlinearly.
+        curved_axes: The arguments in which it is not affine.
     """
 
-    def __init__(self, function: ca.Function, domain: Box) -> None:
-        self.name, self.domain = function.name(), domain
-        graph = Graph(function)
-        point = ca.SX.sym("point", graph.n_inputs)
-        value = graph.expression(point)
-        self.value = dense_function(self.name, [point], [value])
-        jacobian = ca.cse(ca.jacobian(value, point))
-        self.jacobian = dense_function(self.name, [point], [jacobian])
-        self._sparse_jacobian = ca.Function(self.name, [point], [jacobian])
-        jump = graph.first_jump()
+    value: Routine
+    expandable: Expandable
+
+    def __init__(self, function: ca.Function) -> None:
+        self.name, traced = function.name(), Graph(function)
+        point = ca.SX.sym("point", traced.n_inputs)
+        self.graph = Graph(dense_function(self.name, [point], [traced.expression(point)]))
+        self.expandable = Expandable(self.graph)
+        (self.reads, self.bends), self.curved_axes = dependence(self.graph), self.expandable.curved
+        self.smooth = dense_function(self.name, [point], [traced.expression(point, _NORM_FLOOR)])
+        self.value = Routine(function)
+
+    @property
+    def is_affine(self) -> bool:
+        return self.curved_axes.size == 0
+
+    @built_once
+    def jacobian(self) -> ca.Function:
+        """`point -> ` the Jacobian, row by row."""
+        point = ca.SX.sym("point", self.smooth.nnz_in())
+        rows = ca.vec(ca.cse(ca.jacobian(self.smooth(point), point)).T)
+        return dense_function(self.name, [point], [rows])
+
+    def expanded_at(self, point: Array) -> Expansion:
+        """The value and the slope with which the online proofs expand it."""
+        expansion = Expansion(self.expandable)
+        expansion.point[:] = point
+        machine_code(expand)(expansion)
+        return expansion
+
+    def slope_at(self, point: Array) -> Array:
+        return Evaluator(self.jacobian())(point).reshape(-1, len(point))
+
+    @built_once
+    def cells(self) -> CellEnclosure:
+        jump = first_jump(self.graph)
         if jump is not None:
             raise CertificateError(
                 f"{self.name} uses {jump} in a way that may make it jump, and the proofs need it "
                 "continuous. Write a kink with fabs, fmin or fmax; smooth a jump with tanh, or "
                 "leave it out and add its size to the noise."
             )
-        self.slopes = self.enclose(domain)
-
-    @property
-    def is_affine(self) -> bool:
-        return self.curved_axes.size == 0
-
-    @property
-    def curved_axes(self) -> Any:
-        """The arguments on which the Jacobian depends."""
-        return self._slope_cells().axes
-
-    @built_once
-    def _slope_cells(self) -> CellEnclosure:
-        point = ca.SX.sym("point", self.value.nnz_in())
-        rows = ca.vec(self.jacobian(point).T)
-        # Values are enclosed too: log(x) has a finite derivative where it is undefined.
-        return CellEnclosure(self.name, point, ca.vertcat(self.value(point), rows), rows)
+        return CellEnclosure(Tape(Graph(self.jacobian())), self.expandable)
 
     def enclose(self, box: Box, effort: float = 1.0) -> Slopes:
         """Enclose the Jacobian on `box`, with a share `effort` of the usual number of cells."""
-        low, high, _ = self._slope_cells()(box, effort)
-        if not (np.isfinite(low).all() and np.isfinite(high).all()):
+        cells = self.cells()(box, effort)
+        if not cells.are_bounded().all():
             raise CertificateError(
                 f"{self.name} or its derivative cannot be bounded inside the bounds: it may "
                 "divide by zero, or reach the edge of the range of sqrt, log, tan or the like. "
                 "Narrow state_bounds or input_bounds so that they exclude such points."
             )
-        size = self.value.nnz_out()
-        largest = np.maximum(-low[:, :size], high[:, :size]).max(axis=0)
-        low, high = (end[:, size:].reshape(len(end), size, -1) for end in (low, high))
-        return Slopes(*_centred(low.min(axis=0), high.max(axis=0)), *_centred(low, high), largest)
-
-    @built_once
-    def _curvature(self) -> tuple[Cells, ca.DM] | None:
-        """Cells of `d J[i, j] / d z[k]`, and their largest magnitudes; None if `J` may jump."""
-        if self.is_affine or Graph(self.jacobian).first_jump() is not None:
-            return None
-        point = ca.SX.sym("point", self.value.nnz_in())
-        hessians = ca.cse(ca.jacobian(ca.vec(self.jacobian(point)), point))
-        entries = hessians.nz[:]
-        cells = CellEnclosure(self.name, point, entries, entries)(self.domain, 0.5)
-        bound = np.maximum(-cells.low, cells.high).max(axis=0)
-        return (cells, ca.DM(hessians.sparsity(), bound)) if np.isfinite(bound).all() else None
-
-    def curvature_nearby(self, radius: Array) -> NearbyMaximum:
-        """Its rows are empty if the proofs use no curvature."""
-        curvature = self._curvature()
-        nothing = Cells(np.zeros((1, 0)), np.zeros((1, 0)), (1,) * len(radius))
-        return NearbyMaximum(nothing if curvature is None else curvature[0], self.domain, radius)
-
-    def linearise(
-        self, point: ca.SX, reach: ca.SX, nearby: tuple[ca.SX, Array] | None = None
-    ) -> tuple[ca.SX, ca.SX, ca.SX]:
-        """Return a slope at `point` and two bounds on its error, valid inside the domain.
-
-        Within `reach` of the point, the Jacobian differs from the slope by at most the first
-        bound, and its mean along a segment that starts at the point by at most the second.
-        `nearby` is a row of `curvature_nearby` for this point, and the radius that it covers.
-        """
-        middle, radius = sparse(self.slopes.middle), sparse(self.slopes.radius)
-        curvature = self._curvature()
-        if curvature is None:
-            return ca.SX(middle), ca.SX(radius), ca.SX(radius)
-        slope, growth = self._sparse_jacobian(point), curvature[1] @ reach
-        if nearby is not None:
-            closer = ca.SX(curvature[1].sparsity(), nearby[0]) @ reach
-            growth = ca.project(
-                ca.if_else(ca.mmin(reach <= nearby[1]), closer, growth), growth.sparsity()
-            )
-        growth = ca.reshape(growth, slope.shape)
-        anywhere = ca.project(ca.fabs(slope - middle) + radius, growth.sparsity())
-        return slope, ca.fmin(growth, anywhere), ca.fmin(growth / 2, anywhere)
-
-    def linearise_within(
-        self, point: ca.SX, reach: ca.SX, nearby: ca.SX, largest: Array
-    ) -> tuple[ca.SX, ca.SX, ca.SX]:
-        """`linearise` in fewer operations, for `reach <= largest`. `nearby` must cover that."""
-        curvature = self._curvature()
-        if curvature is None:
-            return self.linearise(point, reach)
-        slope = self._sparse_jacobian(point)
-        growth = ca.reshape(ca.SX(curvature[1].sparsity(), nearby) @ reach, slope.shape)
-        spread, mean_spread = ca.SX(growth), growth / 2
-        # The whole domain's enclosure is the tighter bound only where the curvature is steep.
-        most = (curvature[1] @ largest).full().reshape(slope.shape, order="F")
-        for place in map(tuple, np.argwhere(most > self.slopes.radius).tolist()):
-            anywhere = ca.fabs(slope[place] - self.slopes.middle[place]) + self.slopes.radius[place]
-            spread[place] = ca.fmin(spread[place], anywhere)
-            mean_spread[place] = ca.fmin(mean_spread[place], anywhere)
-        return slope, spread, mean_spread
+        (low, high), largest = cells.slopes, np.abs(cells.values).max(axis=(0, 1))
+        terms = np.abs(cells.slopes).max(axis=(0, 1)) @ np.abs(box).max(axis=0)
+        rounding = cells.rounding.max(axis=0) + DOUBLE * (terms + largest)
+        hull = _centred(low.min(axis=0), high.max(axis=0))
+        return Slopes(*hull, *_centred(low, high), largest, rounding)
 
 
 def _centred(low: Array, high: Array) -> Box:
     middle = (low + high) / 2
-    return middle, np.maximum(high - middle, middle - low)
+    return middle, np.maximum(abs(high - middle), abs(middle - low))

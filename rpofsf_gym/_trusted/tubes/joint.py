@@ -15,45 +15,31 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.errors import CertificateError
-from ..._support.kernel import Evaluator
-from ..._support.validation import Array, Box
-from ..intervals.slopes import Slopes
-from ..model import SLACK, Model
-from .tube import Transition
+from ..._support.validation import Array
+from ..model import SLACK, Enclosed, Model
+from ..plan import Transition
 
 _LONGEST_RESPONSE = 2**14
 
 
-class Frame(NamedTuple):
-    """The slope of the dynamics or the output, and the box of states on which it is enclosed."""
+class Effects(NamedTuple):
+    """What reaches the watched rows from `k` steps ago, for each `k`, and from all later ones."""
 
-    slope: Array
-    box: Box
-
-
-def observe(
-    model: Model, gain: Array, estimate: Array, step: Transition, before: Frame, after: Frame
-) -> Array:
-    """One step of the observer, with frames for the dynamics before it and the output after it."""
-    inside = np.clip(estimate, *before.box)
-    prediction = Evaluator(model.dynamics.value)(np.concatenate([inside, step.action]))
-    prediction += before.slope[:, : model.n] @ (estimate - inside)
-    inside = np.clip(prediction, *after.box)
-    reading = Evaluator(model.output.value)(inside) + after.slope @ (prediction - inside)
-    return prediction + gain @ (step.next_measurement - reading)
+    steps: Array
+    later: Array
 
 
 class JointErrors:
     """The recursion for constant slopes: `z+ = transition z + noise w + entry r`, `z = (d, e)`.
 
     `watch @ z` gives each constraint row's deviation and then `e`. With `m` a bound on their
-    magnitudes, the remainders obey `|r| <= remainder_gain @ m + remainder_floor`.
+    magnitudes, the remainders obey `|r| <= remainder_gain @ m + floor + level * growth`.
     """
 
-    def __init__(
-        self, model: Model, dynamics: Slopes, output: Slopes, feedback: Array, gain: Array
-    ) -> None:
+    def __init__(self, model: Model, enclosed: Enclosed, feedback: Array, gain: Array) -> None:
+        self.model, self.enclosed, self.gain = model, enclosed, gain
         n, m, p, rows = model.n, model.m, model.p, model.limits.rows
+        dynamics, output = enclosed.dynamics, enclosed.output
         a, b = dynamics.middle[:, :n], dynamics.middle[:, n:]
         kept = np.eye(n) - gain @ output.middle
         self.scale = np.tile(model.limits.half_width[:n], 2)
@@ -70,19 +56,33 @@ class JointErrors:
                 self.entry[:, 2 * n :] @ model.measurement_noise,
             ]
         )
-        self.watch = watch_matrix(model, feedback)
+        self.watch = np.zeros((len(rows) + n, 2 * n))
+        through_input = rows[:, n:] @ feedback
+        self.watch[:-n, :n], self.watch[:-n, n:] = rows[:, :n] + through_input, -through_input
+        self.watch[-n:, n:] = np.eye(n)
 
         self.remainder_gain = np.zeros((2 * n + p, len(rows) + n))
         self.remainder_gain[:n, : n + m] = dynamics.radius
         self.remainder_gain[n : 2 * n, -n:] = dynamics.radius[:, :n]
         self.remainder_gain[2 * n :, -n:] = output.radius @ (abs(a) + dynamics.radius[:, :n])
-        self.remainder_floor = np.concatenate(
-            [
-                model.process_rounding,
-                model.process_rounding,
-                output.radius @ model.process_box + model.measurement_rounding,
-            ]
-        )
+        rounding, growth = enclosed.process_rounding, enclosed.process_growth
+        pushed = abs(model.process_noise).sum(axis=1) + rounding
+        sensed = output.radius @ pushed + enclosed.measurement_rounding
+        self.floor = np.concatenate([rounding, rounding, sensed])
+        sensed = output.radius @ growth + enclosed.measurement_growth
+        self.growth = np.concatenate([growth, growth, sensed])
+
+    def observe(self, points: Array, deviation: Array, step: Transition, shift: Array) -> Array:
+        """One step of the observer, as in `Tube.observe`. The region lies `shift` further on."""
+        model, n, enclosed = self.model, self.model.n, self.enclosed
+        low, high = (end[:n] + shift[:n] for end in enclosed.region)
+        estimate = points[0, :n] + deviation
+        inside = np.clip(estimate, low, high)
+        prediction = model.dynamics.value.at(inside, step.action)
+        prediction += enclosed.dynamics.middle[:, :n] @ (estimate - inside)
+        inside = np.clip(prediction, low, high)
+        reading = model.output.value.at(inside) + enclosed.output.middle @ (prediction - inside)
+        return prediction + self.gain @ (step.next_measurement - reading) - points[1, :n]
 
     def responses(self, least: int = 1, decayed: float = 1e-4) -> tuple[Array, Array]:
         """`watch @ transition**k` for at least `least` steps, and a bound on the rest.
@@ -105,25 +105,15 @@ class JointErrors:
         later = abs(np.linalg.solve(np.eye(len(power)) - scaled, scaled))
         return stack, SLACK * abs(stack).sum(axis=0) @ (later * self.scale[:, None] / self.scale)
 
-    def effects(self, responses: Array, tail: Array) -> tuple[Array, Array, Array, Array]:
-        """The noise's effect by age and in all, and the remainders' by age and beyond."""
+    def effects(self, responses: Array, tail: Array) -> tuple[Effects, Effects, Effects]:
+        """Those of the noise, of one level, and of a unit of each row through the remainders."""
         through, later = abs(responses @ self.entry), tail @ abs(self.entry)
-        noise = abs(responses @ self.noise) @ np.ones(self.noise.shape[1])
-        noise += through @ self.remainder_floor
-        total = (
-            noise.sum(axis=0) + later @ self.remainder_floor + tail @ abs(self.noise).sum(axis=1)
+        noise = Effects(
+            abs(responses @ self.noise) @ np.ones(self.noise.shape[1]) + through @ self.floor,
+            tail @ abs(self.noise).sum(axis=1) + later @ self.floor,
         )
-        loop = through @ self.remainder_gain
-        return noise, total, loop, later @ self.remainder_gain
-
-
-def watch_matrix(model: Model, feedback: Array) -> Array:
-    n = model.n
-    watch = np.zeros((len(model.limits.rows) + n, 2 * n))
-    through_input = model.limits.rows[:, n:] @ feedback
-    watch[:-n, :n], watch[:-n, n:] = model.limits.rows[:, :n] + through_input, -through_input
-    watch[-n:, n:] = np.eye(n)
-    return watch
+        growth = Effects(through @ self.growth, later @ self.growth)
+        return noise, growth, Effects(through @ self.remainder_gain, later @ self.remainder_gain)
 
 
 class AllTimeBound:
@@ -131,41 +121,45 @@ class AllTimeBound:
 
     Attributes:
         responses: See `JointErrors.responses`, as for `tail`.
-        noise_steps: What the noise of `k` steps ago adds to each row.
+        noise_steps: What the noise of `k` steps ago adds to each row, and `growth_steps` a level.
         loop_steps: What a unit of each row, `k` steps ago, adds through the remainders.
         amplifier: If a row's bound without remainders never exceeds `f`, then with them it never
             exceeds `amplifier @ f`.
         noise_total: The bound without remainders, from a start with no error.
-        steady: The same with remainders.
+        steady: The same with remainders, and `growth` what each level adds to it.
+        steady_margins: `steady` on the constraint rows, with the cast of the action.
     """
 
-    def __init__(self, model: Model, errors: JointErrors, least: int = 1) -> None:
+    def __init__(self, errors: JointErrors, least: int = 1) -> None:
+        self.model = model = errors.model
         self.responses, self.tail = errors.responses(least, decayed=1e-6)
-        self.noise_steps, self.noise_total, self.loop_steps, self.loop_tail = errors.effects(
-            self.responses, self.tail
-        )
+        noise, growth, (self.loop_steps, self.loop_tail) = errors.effects(self.responses, self.tail)
+        self.noise_steps, self.noise_total = noise.steps, noise.steps.sum(axis=0) + noise.later
+        self.growth_steps = growth.steps
 
-        scale = np.concatenate([model.limits.scale, model.limits.half_width[: model.n]])
+        n = model.n
+        scale = np.concatenate([model.limits.scale, model.limits.half_width[:n]])
         loop = (self.loop_steps.sum(axis=0) + self.loop_tail) * scale / scale[:, None]
-        self.loop_gain = float(abs(np.linalg.eigvals(loop)).max())
-        identity = np.eye(len(loop))
-        if not self.loop_gain < 0.999:
-            raise too_nonlinear(self.loop_gain)
+        loop_gain, identity = _spectral_radius(loop), np.eye(len(loop))
+        if not loop_gain < 0.999:
+            raise too_nonlinear(loop_gain)
         amplifier = abs(np.linalg.solve(identity - loop, identity + 1e-10)) * SLACK
         # This inequality is the proof; the eigenvalue and the solve only propose.
         if not (amplifier >= identity + loop @ amplifier).all():
-            raise too_nonlinear(self.loop_gain)
+            raise too_nonlinear(loop_gain)
         self.amplifier = SLACK * amplifier * scale[:, None] / scale
         self.steady: Array = self.amplifier @ self.noise_total
+        self.growth: Array = self.amplifier @ (growth.steps.sum(axis=0) + growth.later)
+        self.steady_margins: Array = self.steady[:-n] + model.cast_margins
+        self.constants = {
+            "feedback_rate": _spectral_radius(errors.transition[:n, :n]),
+            "observer_rate": _spectral_radius(errors.transition[n:, n:]),
+            "loop_gain": loop_gain,
+        }
 
 
-def joint_constants(errors: JointErrors, bound: AllTimeBound) -> dict[str, float]:
-    n = len(errors.transition) // 2
-    return {
-        "feedback_rate": float(abs(np.linalg.eigvals(errors.transition[:n, :n])).max()),
-        "observer_rate": float(abs(np.linalg.eigvals(errors.transition[n:, n:])).max()),
-        "loop_gain": bound.loop_gain,
-    }
+def _spectral_radius(matrix: Array) -> float:
+    return float(abs(np.linalg.eigvals(matrix)).max())
 
 
 def too_nonlinear(loop_gain: float) -> CertificateError:

@@ -1,183 +1,192 @@
-"""Plan-local tubes: the joint recursion with slopes along the plan and remainders around it."""
+"""Plan-local tubes: the joint errors along each plan, with its own slopes and gains.
 
-import itertools
-from typing import NamedTuple
+Until the handover the backup's observer is linear about the plan. With `A, B, C` the slopes at a
+step, `K, L` its gains, and remainders `a, c` that `expand` bounds on the tube's own box:
 
-import casadi as ca
+    u  = K (d - e)                      the input less the plan's
+    d+ = A d + B u + E w + a            the state less the plan's
+    p  = A e + E w + a                  the error of the observer's prediction
+    e+ = p - L (C p + F v + c)          corrected with the newest measurement
+
+`(d, e)` lies in a zonotope, which these maps carry exactly. So the model need be defined only
+where the plan's tube is. From the handover on, the region's gains and `joint` take over.
+"""
+
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._support.kernel import Evaluator, built_once, dense_function, sparse
+from ..._native import Matrix, Vector, entry, machine_code, native
 from ..._support.validation import Array
-from ..model import SLACK, Model
-from ..terminal import TerminalSet
-from .joint import AllTimeBound, Frame, JointErrors, joint_constants, observe
-from .lasting import LastingBound
-from .local_sizer import LocalSizer
-from .tube import Sizer, Transition, Tube
+from ..endings.equilibria import Equilibria
+from ..intervals.expansion import Expansion, expand
+from ..model import SINGLE, SLACK, Model, with_box
+from ..plan import Estimate, Plan, Transition, copy
+from .joint import AllTimeBound, JointErrors
+from .lasting import LastingBounds, bound_lasting
+from .tube import Prover, Tube
+from .zonotope import add_rows, clear, half_width, reduce_order
 
-# The share of the usual number of cells that is spent on the terminal region.
+# The share of the usual number of cells that is spent on a region.
 END_EFFORT = 0.25
-
-
-class StepMatrix(NamedTuple):
-    """One step's matrix: the transition of a generator, stacked on the new generators.
-
-    Attributes:
-        general: `(two points and a curvature, bound on the watched rows) ->` the entries that vary.
-        narrow: The same in fewer operations, and 1 if the tube is narrow enough for them to hold.
-        constants: The matrix, with its other entries.
-        varying: The flat places of the entries that vary.
-    """
-
-    general: ca.Function
-    narrow: ca.Function
-    constants: Array
-    varying: NDArray[np.intp]
+# When the zonotope holds this many steps' generators, the smaller half gives way to a box.
+_STEPS_KEPT = 16
 
 
 class LocalTube(Tube):
-    """From the handover on, one enclosure over the terminal region takes over."""
+    is_local = True
 
-    is_costly = True
-
-    def __init__(
-        self, model: Model, terminal: TerminalSet, feedback_gain: Array, observer_gain: Array
-    ) -> None:
-        super().__init__(model, terminal, feedback_gain, observer_gain)
-        low, high = terminal.design.region
-        states = (low[: model.n], high[: model.n])
-        dynamics = model.dynamics.enclose((low, high), END_EFFORT)
-        output = model.output.enclose(states, END_EFFORT)
-        self._end_frames = Frame(dynamics.middle, states), Frame(output.middle, states)
-        self.errors = JointErrors(model, dynamics, output, feedback_gain, observer_gain)
-        self.bound = AllTimeBound(model, self.errors)
-        self.steady_margins = self.bound.steady[: -model.n] + model.cast_margins
-        self.constants = joint_constants(self.errors, self.bound)
-        self._require_room()
-        usual_reach = 1.5 * self.steady_margins[: low.size] + 0.03 * model.limits.half_width
-        self.nearby = model.dynamics.curvature_nearby(usual_reach)
-        self._usual_reach = np.minimum(usual_reach, self.nearby.radius)
-        # The watched rows begin with d and end with e.
-        self.error_rows = np.r_[
-            : model.n, len(self.errors.watch) - model.n : len(self.errors.watch)
+    def __init__(self, ending: Equilibria, feedback_gains: Array, observer_gains: Array) -> None:
+        super().__init__(ending, feedback_gains, observer_gains)
+        model, regions = self.model, zip(ending.boxes, feedback_gains, observer_gains, strict=True)
+        self.errors = [
+            JointErrors(model, model.enclose((low, high), END_EFFORT), feedback, observer)
+            for (low, high), feedback, observer in regions
         ]
-        self._lasting = LastingBound(self.bound, self.error_rows)
+        self.bounds = [AllTimeBound(errors) for errors in self.errors]
+        self.steady_margins = np.array([bound.steady_margins for bound in self.bounds])
+        self.constants = self.bounds[0].constants
+        self.lasting = LastingBounds(self.bounds)
 
-    @built_once
-    def cell_function(self, count: int) -> ca.Function:
-        """`points -> ` their rows in the table of second derivatives."""
-        return self.nearby.cell.map(count)
+    def prover(self, horizon: int) -> Prover:
+        return LocalProver(self.model, self.lasting)
 
-    @built_once
-    def _linearisation(self, narrow: bool = False) -> ca.Function:
-        """`(two points, reach, error, curvature) -> (slope, output slope, next reach, remainders)`.
+    def feedback(self, plan: Plan, step: int) -> Array:
+        return plan.feedback[step] if step < plan.handover else super().feedback(plan, step)
 
-        The true `(x, u)` is within `reach` of the first point, and `|e| <= error`. The observer
-        clips to the reach, so every segment that the remainders cover lies within it. If `narrow`,
-        the results hold only up to the usual reach.
-        """
-        model, n, size = self.model, self.model.n, self.model.n + self.model.m
-        points, reach, error = ca.SX.sym("z", size, 2), ca.SX.sym("r", size), ca.SX.sym("e", n)
-        curvature = ca.SX.sym("curvature", self.nearby.table.shape[1])
-        slope, spread, mean_spread = (
-            model.dynamics.linearise_within(points[:, 0], reach, curvature, self._usual_reach)
-            if narrow
-            else model.dynamics.linearise(points[:, 0], reach, (curvature, self.nearby.radius))
-        )
-        tracking = mean_spread @ reach + model.process_rounding
-        predicting = spread[:, :n] @ error + model.process_rounding
-        next_reach = ca.fabs(slope) @ reach + tracking + model.process_box
-        output_slope, output_spread, _ = model.output.linearise(points[:n, 1], next_reach)
-        predicted_error = ca.fabs(slope[:, :n]) @ error + predicting + model.process_box
-        sensing = output_spread @ predicted_error + model.measurement_rounding
-        remainders = ca.vertcat(tracking, predicting, sensing)
-        return ca.Function(
-            "linearisation",
-            [points, reach, error, curvature],
-            [slope, output_slope, next_reach, remainders],
-        )
-
-    @built_once
-    def step_matrix(self) -> StepMatrix:
-        size, width = self.model.n + self.model.m, len(self.errors.watch)
-        points, bound = ca.SX.sym("points", size, 2), ca.SX.sym("bound", width)
-        curvature = self._linearisation().sx_in(3)
-        reach = SLACK * bound[:size] + self.model.cast_margins[:size]
-        arguments = points, reach, SLACK * bound[-self.model.n :], curvature
-        general, narrow = (
-            self._step_entries(*self._linearisation(narrow)(*arguments)) for narrow in (False, True)
-        )
-        pairs = list(zip(general.nonzeros(), narrow.nonzeros(), strict=True))
-        fixed = [first.is_constant() and ca.is_equal(first, second) for first, second in pairs]
-        constants = np.zeros(len(pairs))
-        constants[fixed] = [float(pair[0]) for pair in itertools.compress(pairs, fixed)]
-        varying = np.flatnonzero(np.logical_not(fixed))
-        inputs = [ca.vertcat(ca.vec(points), curvature), bound]
-        fits = ca.sum1(reach <= self._usual_reach) == size
-        return StepMatrix(
-            dense_function("step", inputs, [ca.cse(general[varying.tolist()])]),
-            dense_function("narrow_step", inputs, ca.cse([narrow[varying.tolist()], fits])),
-            constants.reshape(-1, width),
-            varying,
-        )
-
-    def _step_entries(
-        self, slope: ca.SX, output_slope: ca.SX, _: ca.SX, remainders: ca.SX
-    ) -> ca.SX:
-        model, n, size = self.model, self.model.n, self.model.n + self.model.m
-        watch = sparse(self.errors.watch)
-        kept = ca.SX.eye(n) - ca.DM(self.observer_gain) @ output_slope
-        # The watched rows begin with the deviation of `(x, u)`, on which the slope acts.
-        transition = ca.SX(2 * n, watch.shape[0])
-        transition[:n, :size], transition[n:, -n:] = slope, kept @ slope[:, :n]
-
-        into_d, into_e = ca.vertcat(ca.SX.eye(n), ca.SX(n, n)), ca.vertcat(ca.SX(n, n), kept)
-        from_sensor = ca.vertcat(ca.SX(n, model.p), -ca.DM(self.observer_gain))
-        aligned = np.count_nonzero(model.measurement_noise, axis=0) <= 1
-        remainders[2 * n :] += abs(model.measurement_noise[:, aligned]).sum(axis=1)
-        generators = ca.horzcat(
-            ca.horzcat(into_d, into_e, from_sensor) @ ca.diag(remainders),
-            (into_d + into_e) @ sparse(model.process_noise),
-            from_sensor @ sparse(model.measurement_noise[:, ~aligned]),
-        )
-        return ca.densify(ca.vec(watch @ ca.horzcat(transition, generators)))
-
-    def lasting_margins(self, generators: Array, bound: Array) -> Array:
-        """Margins for all time in the terminal region, from a zonotope and the box around it."""
-        return self._lasting(generators, bound)[: -self.model.n] + self.model.cast_margins
-
-    def sizer(self, horizon: int, estimate: Array, offset: Array, plan: Array) -> Sizer:
-        return LocalSizer(self, horizon, estimate, plan)
-
-    def advance(
-        self, estimate: Array, transition: Transition, points: Array, margins: Array
+    def observe(
+        self, plan: Plan, step: int, points: Array, deviation: Array, transition: Transition
     ) -> Array:
-        frames = self._end_frames
-        if len(points):
-            n, (low, high) = self.model.n, self.model.system.state_bounds
-            reach = margins[0, : points.shape[1]]
-            cell = int(Evaluator(self.nearby.cell)(points[0]).item())
-            slope, output_slope, next_reach = np.split(
-                Evaluator(self._frame_function())(
-                    points[:2].ravel(), reach, self.nearby.table[cell]
-                ),
-                np.cumsum([n * len(reach), self.model.p * n]),
-            )
-            boxes = [
-                (np.maximum(centre - radius, low), np.minimum(centre + radius, high))
-                for centre, radius in ((points[0, :n], reach[:n]), (points[1, :n], next_reach))
-            ]
-            frames = (
-                Frame(slope.reshape(n, -1), boxes[0]),
-                Frame(output_slope.reshape(-1, n), boxes[1]),
-            )
-        return observe(self.model, self.observer_gain, estimate, transition, *frames)
+        if step >= plan.handover:
+            return self.errors[plan.region].observe(points, deviation, transition, plan.shift)
+        model = self.model
+        dynamics = model.dynamics.expanded_at(points[0])
+        output = model.output.expanded_at(points[1, : model.n])
+        prediction = dynamics.slope @ np.append(deviation, plan.feedback[step] @ deviation)
+        innovation = transition.next_measurement - output.value - output.slope @ prediction
+        return np.asarray(prediction + plan.observer[step] @ innovation)
 
-    @built_once
-    def _frame_function(self) -> ca.Function:
-        points, reach, error, curvature = self._linearisation().sx_in()
-        parts = self._linearisation()(points, reach, error, curvature)[:3]
-        return dense_function(
-            "frames", [points, reach, curvature], [ca.vertcat(*(ca.vec(p.T) for p in parts))]
+
+class LocalProver(Prover):
+    """Each array of generators has a row per quantity, of which the first `count` columns hold.
+
+    Attributes:
+        errors: Rows `d`, `u` and `e`; and `following` the same after the step.
+        innovations: Rows `C p + F v + c`.
+        process: `E` with its axis-aligned columns first, as a diagonal; and `sensor` `F`.
+    """
+
+    model: Model
+    lasting: LastingBounds
+    dynamics: Expansion
+    output: Expansion
+    process: Matrix
+    sensor: Matrix
+    errors: Matrix
+    following: Matrix
+    innovations: Matrix
+    row: Vector
+    weights: Vector
+    box: Vector
+    peaks: Vector
+    most: int
+
+    def __init__(self, model: Model, lasting: LastingBounds) -> None:
+        n, half = model.n, model.limits.half_width
+        self.model, self.lasting, self.prove = model, lasting, machine_code(_prove)
+        self.dynamics, self.output = (
+            Expansion(model.dynamics.expandable),
+            Expansion(model.output.expandable),
         )
+        self.process = with_box(model.process_noise, model.allowance)
+        self.sensor = with_box(model.measurement_noise, model.reading_rounding)
+        added = self.process.shape[1] + self.sensor.shape[1]
+        self.most = _STEPS_KEPT * added
+        columns = self.most + added
+        self.errors, self.following = (np.zeros((2 * n + model.m, columns)) for _ in range(2))
+        self.innovations, self.row = np.zeros((model.p, columns)), np.zeros(columns)
+        self.weights = np.concatenate([1 / half[:n], np.zeros(model.m), 1 / half[:n]])
+        self.box, self.peaks = np.zeros(2 * n + model.m), np.zeros(len(model.limits.rows) + n)
+
+
+@entry
+def _prove(prover: LocalProver, estimate: Estimate, plan: Plan) -> bool:
+    model, errors, following = prover.model, prover.errors, prover.following
+    n, size, count = model.n, model.n + model.m, model.n
+    clear(errors, 0, count)
+    for i in range(n):
+        errors[i, i] = errors[size + i, i] = plan.margins[0, i] = estimate.radius[i]
+    for k in range(plan.handover):
+        _bound_rows(prover, errors, count, plan.feedback[k], plan.margins[k], k > 0)
+        copy(plan.points[k], prover.dynamics.point)
+        copy(plan.margins[k], prover.dynamics.reach)
+        if not expand(prover.dynamics):
+            return False
+        count = _predict(prover, errors, following, count)
+        for i in range(n):
+            plan.margins[k + 1, i] = SLACK * half_width(following[i], count)
+        copy(plan.points[k + 1], prover.output.point)
+        copy(plan.margins[k + 1], prover.output.reach)
+        if not expand(prover.output):
+            return False
+        count = _correct(prover, following, count, plan.observer[k], plan.level)
+        errors, following = following, errors
+        if count > prover.most and k + 1 < plan.handover:
+            count = reduce_order(
+                errors, count, prover.most // 2, prover.weights, prover.row, prover.box
+            )
+    bound_lasting(prover.lasting, errors, count, plan, prover.row, prover.box, prover.peaks)
+    for k in range(plan.handover, plan.steps + 1):
+        copy(plan.lasting, plan.margins[k])
+    return True
+
+
+@native
+def _bound_rows(
+    prover: LocalProver, errors: Matrix, count: int, gain: Matrix, margins: Vector, is_cast: bool
+) -> None:
+    """Set `u`, and bound the rows beyond the states. Only later actions are rounded unchecked."""
+    model, n, size = prover.model, prover.model.n, len(prover.dynamics.point)
+    for row in range(n, len(margins)):
+        if row < size:
+            add_rows(errors[row], 0.0, 1.0, gain[row - n], errors, 0, n, count)
+            add_rows(errors[row], 1.0, -1.0, gain[row - n], errors, size, n, count)
+        else:
+            add_rows(prover.row, 0.0, 1.0, model.limits.rows[row], errors, 0, size, count)
+        width = half_width(errors[row] if row < size else prover.row, count)
+        margins[row] = SLACK * width + (model.cast_margins[row] if is_cast else 0.0)
+
+
+@native
+def _predict(prover: LocalProver, errors: Matrix, following: Matrix, count: int) -> int:
+    """`d+`, and `p` in the place of `e`. Returns the new count."""
+    model, slope, noise = prover.model, prover.dynamics.slope, prover.process
+    n, size = model.n, model.n + model.m
+    for i in range(n):
+        add_rows(following[i], 0.0, 1.0, slope[i], errors, 0, size, count)
+        add_rows(following[size + i], 0.0, 1.0, slope[i], errors, size, n, count)
+        for c in range(noise.shape[1]):
+            following[i, count + c] = following[size + i, count + c] = noise[i, c]
+        remainder = prover.dynamics.remainder[i]
+        for j in range(n, size):
+            remainder += abs(slope[i, j]) * model.cast_margins[j]
+        following[i, count + i] = following[size + i, count + i] = noise[i, i] + remainder
+    return count + noise.shape[1]
+
+
+@native
+def _correct(prover: LocalProver, errors: Matrix, count: int, gain: Matrix, level: float) -> int:
+    """`e+` from `p`. Returns the new count."""
+    model, output, noise = prover.model, prover.output, prover.sensor
+    n, size, total = model.n, model.n + model.m, count + noise.shape[1]
+    clear(errors, count, total)
+    for j in range(model.p):
+        add_rows(prover.innovations[j], 0.0, 1.0, output.slope[j], errors, size, n, count)
+        for c in range(noise.shape[1]):
+            prover.innovations[j, count + c] = noise[j, c]
+        reading = abs(output.value[j]) + output.remainder[j]
+        for i in range(n):
+            reading += abs(output.slope[j, i]) * output.reach[i]
+        rounding = max(SINGLE * reading, level * model.reading_growth[j])
+        prover.innovations[j, count + j] += output.remainder[j] + rounding
+    for i in range(n):
+        add_rows(errors[size + i], 1.0, -1.0, gain[i], prover.innovations, 0, model.p, total)
+    return total

@@ -1,49 +1,49 @@
-"""The paper's tube: two scalar bounds, on the estimation error and on the prediction error."""
+"""The paper's tube: two scalar bounds, on the estimation error and on the prediction error.
 
-import casadi as ca
+`e` bounds `V_o(estimate, state)`, and `s` bounds `V_s(planned state, estimate)`:
+
+    e+ = rho_o e + sigma_ow
+    s+ = rho_s s + sigma_so e + sigma_sw
+"""
+
+import math
+
 import numpy as np
 
+from ..._native import Matrix, Vector, entry, machine_code
 from ..._support.errors import CertificateError
-from ..._support.kernel import Evaluator, built_once, dense_function
 from ..._support.validation import Array
-from ..estimation.observer import Observer
-from ..model import SLACK, Model
-from ..terminal import TerminalSet, inverse_metric
-from .tube import ERROR_BOUND, MEASURED, FixedSizer, Sizer, Transition, Tube
+from ..endings.equilibria import Equilibria, inverse_metric
+from ..estimation.observer import Observer, box_bound
+from ..model import SLACK
+from ..plan import Estimate, Plan, Transition
+from .tube import Prover, Tube
 
 
 class LyapunovTube(Tube):
-    """`e` bounds `V_o(estimate, state)`, and `s` bounds `V_s(planned state, estimate)`."""
+    """Attributes:
+    per_prediction: Each row's margin per unit of `s`, and `per_estimation` per unit of `e`.
+    """
 
     start_metric: Array
     observer: Observer
 
-    def __init__(
-        self,
-        model: Model,
-        terminal: TerminalSet,
-        feedback_gain: Array,
-        observer: Observer,
-        metric: Array,
-    ) -> None:
-        super().__init__(model, terminal, feedback_gain, observer.gain)
-        self.observer, self.start_metric = observer, metric
-        n, rows = model.n, model.limits.rows
+    def __init__(self, ending: Equilibria, gain: Array, observer: Observer, metric: Array) -> None:
+        super().__init__(ending, gain[None], observer.gain[None])
+        self.observer, self.start_metric, model = observer, metric, self.model
+        n, rows, enclosed = model.n, model.limits.rows, observer.enclosed
         inverse = inverse_metric("feedback metric", metric, model.limits.half_width[:n])
-        onto_points = np.vstack([inverse, feedback_gain @ inverse])
-        self.rate = SLACK * model.dynamics.slopes.norm(metric, onto_points)
+        onto_points = np.vstack([inverse, gain @ inverse])
+        self.rate = SLACK * enclosed.dynamics.norm(metric, onto_points)
         if not self.rate < 1:
             raise CertificateError(f"the feedback does not contract: its rate is {self.rate:.4f}")
         self.coupling, self.noise = observer.correction_bound(metric)
-        self.noise += SLACK * float(np.linalg.norm(abs(metric) @ model.process_rounding))
-        self._per_prediction = SLACK * np.linalg.norm(rows @ onto_points, axis=1)
-        self._per_estimation = SLACK * np.linalg.norm(rows[:, :n] @ observer.inverse, axis=1)
-        steady = observer.steady_bound
-        self.steady_margins = (
-            self._per_prediction * self._settled(steady)
-            + self._per_estimation * steady
-            + model.cast_margins
-        )
+        self.noise += SLACK * float(np.linalg.norm(abs(metric) @ enclosed.process_rounding))
+        self.per_prediction = SLACK * np.linalg.norm(rows @ onto_points, axis=1)
+        self.per_estimation = SLACK * np.linalg.norm(rows[:, :n] @ observer.inverse, axis=1)
+        settled = SLACK * (self.coupling * observer.steady_bound + self.noise) / (1 - self.rate)
+        steady = self.per_prediction * settled + self.per_estimation * observer.steady_bound
+        self.steady_margins = (steady + model.cast_margins)[None]
         self.constants = {
             "rho_d": observer.detectability_rate,
             "rho_o": observer.rate,
@@ -52,57 +52,69 @@ class LyapunovTube(Tube):
             "sigma_so": self.coupling,
             "sigma_sw": self.noise,
         }
-        self._require_room()
 
-    def _settled(self, error_bound: float | ca.SX) -> float | ca.SX:
-        return SLACK * (self.coupling * error_bound + self.noise) / (1 - self.rate)
+    def prover(self, horizon: int) -> "LyapunovProver":
+        return LyapunovProver(self, horizon)
 
-    @built_once
-    def bounds(self, horizon: int) -> ca.Function:
-        """`estimate -> (e, s)` for steps 0 to `horizon`, for a plan that starts at the estimate."""
-        n, observer = self.model.n, self.observer
-        estimate = ca.SX.sym("estimate", 2 * n + 3)
-        measured = estimate[MEASURED]
-        e = [ca.fmin(estimate[ERROR_BOUND], observer.box_bound(estimate[n : 2 * n]))]
-        s = [ca.SX(0)]
-        for step in range(horizon):
-            s.append(self.rate * s[-1] + self.coupling * e[-1] + self.noise)
-            e.append(observer.rate * e[-1] + observer.noise)
-            if step == 0:
-                blind = observer.blind_rate * e[0] + observer.blind_noise
-                e[1] = ca.if_else(measured, e[1], blind)
-        return dense_function("bounds", [estimate], [ca.vertcat(*e), ca.vertcat(*s)])
-
-    def offset_growth(self, horizon: int) -> Array:
-        decay = SLACK * self.rate ** np.arange(horizon + 1)
-        shrinkage = decay[-1] * (self._per_prediction / self.terminal.reach).max()
-        return np.append(np.outer(decay, self._per_prediction), -shrinkage)
-
-    @built_once
-    def _margins(self, horizon: int) -> ca.Function:
-        estimate = ca.SX.sym("estimate", 2 * self.model.n + 3)
-        offset = ca.SX.sym("offset", self.model.n)
-        e, s = self.bounds(horizon)(estimate)
-        per_s, per_e = ca.DM(self._per_prediction), ca.DM(self._per_estimation)
-        stages = per_s @ s.T + per_e @ e.T
-        stages[:, 1:] += ca.repmat(self.model.cast_margins, 1, horizon)
-        # Each bound moves monotonically toward the value at which it settles.
-        lasting_e = ca.fmax(e[-1], self.observer.steady_bound)
-        lasting_s = ca.fmax(s[-1], self._settled(lasting_e))
-        lasting = per_s * lasting_s + per_e * lasting_e + self.model.cast_margins
-        margins = ca.vertcat(ca.vec(stages), self.terminal.radius(lasting))
-        margins += ca.DM(self.offset_growth(horizon)) * ca.norm_2(ca.DM(self.start_metric) @ offset)
-        return dense_function("margins", [estimate, offset], [margins])
-
-    def sizer(self, horizon: int, estimate: Array, offset: Array, plan: Array) -> Sizer:
-        return FixedSizer(self._margins(horizon), estimate, offset)
-
-    def advance(
-        self, estimate: Array, transition: Transition, points: Array, margins: Array
+    def observe(
+        self, plan: Plan, step: int, points: Array, deviation: Array, transition: Transition
     ) -> Array:
-        point = np.concatenate([estimate, transition.action])
-        prediction = Evaluator(self.model.dynamics.value)(point)
-        innovation = transition.measurement - Evaluator(self.model.output.value)(estimate)
-        if not np.isfinite(innovation).all():
-            return prediction
-        return prediction + self.observer_gain @ innovation
+        model, estimate = self.model, points[0, : self.model.n] + deviation
+        prediction = model.dynamics.value.at(estimate, transition.action)
+        innovation = transition.measurement - model.output.value.at(estimate)
+        if np.isfinite(innovation).all():
+            prediction += self.observer.gain @ innovation
+        return prediction - points[1, : model.n]
+
+
+class LyapunovProver(Prover):
+    """`estimation` and `prediction` keep the last plan's `e` and `s` for each step."""
+
+    observer: Observer
+    metric: Matrix
+    rate: float
+    coupling: float
+    noise: float
+    per_prediction: Vector
+    per_estimation: Vector
+    cast_margins: Vector
+    estimation: Vector
+    prediction: Vector
+
+    def __init__(self, tube: LyapunovTube, horizon: int) -> None:
+        self.observer, self.metric = tube.observer, tube.start_metric
+        self.rate, self.coupling, self.noise = tube.rate, tube.coupling, tube.noise
+        self.per_prediction, self.per_estimation = tube.per_prediction, tube.per_estimation
+        self.cast_margins, self.prove = tube.model.cast_margins, machine_code(_prove)
+        self.needs_box, self.has_free_start, self.start_gain = True, True, tube.feedback_gains[0]
+        self.estimation, self.prediction = np.zeros(horizon + 1), np.zeros(horizon + 1)
+
+
+@entry
+def _prove(prover: LyapunovProver, estimate: Estimate, plan: Plan) -> bool:
+    observer, n, squares = prover.observer, len(plan.offset), 0.0
+    for row in range(n):
+        entry = 0.0
+        for i in range(n):
+            entry += prover.metric[row, i] * plan.offset[i]
+        squares += entry * entry
+    e = min(estimate.error_bound, box_bound(observer, estimate.radius))
+    s, plan.handover = SLACK * math.sqrt(squares), plan.steps
+    for k in range(plan.steps):
+        prover.estimation[k], prover.prediction[k] = e, s
+        for row in range(len(plan.lasting)):
+            margin = prover.per_prediction[row] * s + prover.per_estimation[row] * e
+            plan.margins[k, row] = margin + (prover.cast_margins[row] if k > 0 else 0.0)
+        s = prover.rate * s + prover.coupling * e + prover.noise
+        if k > 0 or estimate.is_measured:
+            e = observer.rate * e + observer.noise
+        else:
+            e = observer.blind_rate * e + observer.blind_noise
+    prover.estimation[plan.steps], prover.prediction[plan.steps] = e, s
+    # Each bound moves monotonically toward the value at which it settles.
+    e = max(e, observer.steady_bound)
+    s = max(s, SLACK * (prover.coupling * e + prover.noise) / (1 - prover.rate))
+    for row in range(len(plan.lasting)):
+        margin = prover.per_prediction[row] * s + prover.per_estimation[row] * e
+        plan.lasting[row] = margin + prover.cast_margins[row]
+    return True

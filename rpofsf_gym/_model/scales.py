@@ -1,0 +1,73 @@
+"""How large each state usually is, also where its bounds do not tell. Any answer is sound."""
+
+import functools
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from .._support.symbolic import SYMBOLIC_LOCK
+from .._support.validation import Array, Box
+from .system import System
+
+# A bound this many times beyond what a manoeuvre covers says nothing of a state's size.
+_FAR = 30.0
+_LONGEST_MANOEUVRE, _USUAL_MANOEUVRE = 200, 20
+
+
+class Scales(NamedTuple):
+    """`size` is each state's half-width, or where `is_far` what the plant covers in a manoeuvre."""
+
+    size: Array
+    is_far: NDArray[np.bool_]
+
+
+@functools.lru_cache(maxsize=32)
+def scales_of(system: System) -> Scales:
+    (low, high), (least, most) = system.state_bounds, system.input_bounds
+    half, is_angle = high / 2 - low / 2, np.isin(np.arange(low.size), system.angles)
+    half[is_angle] = np.pi
+    with SYMBOLIC_LOCK:
+        x, u = ca.SX.sym("x", low.size), ca.SX.sym("u", least.size)
+        slope = ca.Function("slope", [x, u], [ca.jacobian(system.dynamics(x, u), ca.vertcat(x, u))])
+        gains = abs(np.nan_to_num(slope(start_of(system), (least + most) / 2).full(), posinf=0))
+    noise = abs(system.process_noise).reshape(low.size, -1).sum(axis=1)
+    # A manoeuvre lasts until full input has taken some state across its bounds.
+    spans, inputs = [np.zeros(low.size)], (most - least) / 2
+    for _ in range(4 * _LONGEST_MANOEUVRE + 10):
+        spans.append(
+            np.minimum(gains @ np.append(spans[-1], inputs) + noise, np.minimum(half, 1e30))
+        )
+    crossed = [k for k in range(_LONGEST_MANOEUVRE) if ((spans[k] >= half) & (half < 1e5)).any()]
+    steps = max(crossed[0], 4) if crossed else _USUAL_MANOEUVRE
+    start = np.minimum(np.ptp(system.initial_state, axis=0) / 2, half)
+    drives_others = (gains[:, : low.size] * (1 - np.eye(low.size))).any(axis=0)
+    covered = np.where(drives_others, spans[steps], spans[4 * steps + 10]) + start
+    covered[covered == 0] = 1.0
+    is_far = (
+        half > _FAR * np.maximum(covered, np.minimum(spans[4 * steps + 10], 20 * covered))
+    ) & ~is_angle
+    return Scales(np.where(is_far, covered, half), is_far)
+
+
+def start_of(system: System) -> Array:
+    """The middle of the initial states, inside the bounds."""
+    low, high = system.initial_state
+    return np.clip(low / 2 + high / 2, *system.state_bounds)
+
+
+def usual_box(system: System, sizes: float = 1.0) -> Box:
+    """The bounds; but one turn for an angle, and `sizes` around the start for far bounds."""
+    (size, is_far), (low, high) = scales_of(system), system.state_bounds
+    centre = np.clip(start_of(system), low + sizes * size * is_far, high - sizes * size * is_far)
+    low, high = np.where(is_far, [centre - sizes * size, centre + sizes * size], [low, high])
+    low[list(system.angles)], high[list(system.angles)] = -np.pi, np.pi
+    return low, high
+
+
+def shown_box(system: System) -> Box:
+    """What to scale or draw to: the bounds, unless they stand for no limit."""
+    low, high = system.state_bounds
+    low, high = np.where(high / 2 - low / 2 < 1e5, [low, high], usual_box(system))
+    return low, high

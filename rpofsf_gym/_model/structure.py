@@ -1,0 +1,61 @@
+"""What a graph's form shows: where it is affine, and how it answers a shift of one input.
+
+These are read off the operations, so they do not depend on what CasADi simplifies.
+"""
+
+import math
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from .._support.validation import Array
+from .graph import Graph, Node
+
+_LINEAR: dict[int, tuple[float, ...]] = {
+    ca.OP_ASSIGN: (1,),
+    ca.OP_NEG: (-1,),
+    ca.OP_TWICE: (2,),
+    ca.OP_ADD: (1, 1),
+    ca.OP_SUB: (1, -1),
+}
+_TURNS_PER_PERIOD = {ca.OP_SIN: 1.0, ca.OP_COS: 1.0, ca.OP_TAN: 0.5}
+
+
+def linear_weights(graph: Graph, node: Node) -> tuple[float, ...] | None:
+    """The constant slope in each argument of an affine operation; None for any other."""
+    arguments = [graph.nodes[index] for index in node.arguments]
+    constants = [a.value if a.operation == ca.OP_CONST else None for a in arguments]
+    if node.operation == ca.OP_MUL and constants != [None, None]:
+        return (0.0, constants[0] or 0.0) if constants[1] is None else (constants[1], 0.0)
+    if node.operation == ca.OP_DIV and constants[1]:
+        return 1 / constants[1], 0.0
+    return _LINEAR.get(node.operation) if arguments else ()
+
+
+def dependence(graph: Graph) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which inputs each output depends on, and which of them through a nonlinear operation."""
+    reads, bends = np.zeros((2, len(graph.nodes), graph.n_inputs), bool)
+    reads[: graph.n_inputs] = np.eye(graph.n_inputs)
+    for index, node in enumerate(graph.nodes):
+        for argument in node.arguments:
+            reads[index] |= reads[argument]
+            bends[index] |= bends[argument]
+        if linear_weights(graph, node) is None:
+            bends[index] = reads[index]
+    return reads[graph.outputs], bends[graph.outputs]
+
+
+def shift_response(graph: Graph, axis: int, by_whole_turns: bool) -> Array:
+    """`c` with `f(z + s e_axis) = f(z) + c s`, for any `s` or for `s = 2 pi`; NaN if unknown."""
+    gains: list[float] = []
+    for index, node in enumerate(graph.nodes):
+        incoming, weights = [gains[k] for k in node.arguments], linear_weights(graph, node)
+        period = _TURNS_PER_PERIOD.get(node.operation) if by_whole_turns else None
+        if not any(incoming):
+            gains.append(float(index == axis))
+        elif weights is not None:
+            gains.append(sum(w * gain for w, gain in zip(weights, incoming, strict=True)))
+        else:
+            gains.append(0.0 if period and (incoming[0] / period).is_integer() else math.nan)
+    return np.array(gains)[graph.outputs]

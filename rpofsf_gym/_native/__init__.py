@@ -1,0 +1,26 @@
+"""Running plain Python loops, and a model's graphs, as machine code.
+
+A function marked `@native` or `@entry` is ordinary Python over `Record`s and arrays, and gives the
+same results when it is called as it stands. `machine_code(function)` is an entry's compiled form.
+"""
+
+from .loops import machine_code
+from .marks import entry, native, run
+from .objects import MachineCode
+from .records import Indices, Matrix, Record, Stack, Table, Vector
+from .routines import Routine
+
+__all__ = [
+    "Indices",
+    "MachineCode",
+    "Matrix",
+    "Record",
+    "Routine",
+    "Stack",
+    "Table",
+    "Vector",
+    "entry",
+    "machine_code",
+    "native",
+    "run",
+]

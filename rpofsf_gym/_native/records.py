@@ -1,0 +1,118 @@
+"""Objects whose named fields machine code can read and write."""
+
+import ctypes
+import inspect
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias, get_origin
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .objects import MachineCode
+
+
+class ArrayKind(NamedTuple):
+    dtype: str
+    dimensions: int
+
+
+Vector: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 1)]
+Matrix: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 2)]
+Stack: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 3)]
+Indices: TypeAlias = Annotated[NDArray[np.int64], ArrayKind("int64", 1)]
+Table: TypeAlias = Annotated[NDArray[np.int64], ArrayKind("int64", 2)]
+
+
+class Field(NamedTuple):
+    """A field takes one slot of 8 bytes. An array's shape follows in further slots."""
+
+    slot: int
+    kind: Any
+
+
+class Record:
+    """Machine code sees the attributes annotated as numbers, arrays, records or machine code.
+
+    It receives one pointer, however many fields there are. Other attributes are Python's alone.
+    A subclass appends its fields, so it can stand for its base. Copies and pickles keep arrays
+    that two records share shared; views of an array they do not, so hold none.
+    """
+
+    layout: ClassVar[dict[str, Field]] = {}
+    _size: ClassVar[int] = 0
+
+    def __init_subclass__(cls) -> None:
+        cls.layout = dict(cls.layout)
+        for name, annotation in inspect.get_annotations(cls).items():
+            kind = kind_of(annotation)
+            if kind is not None and name not in cls.layout:
+                cls.layout[name] = field = Field(cls._size, kind)
+                cls._size += 1 + getattr(kind, "dimensions", 0)
+                setattr(cls, name, (_Number if kind in _CELLS else _Pointer)(name, field))
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        self = super().__new__(cls)
+        slots = (ctypes.c_int64 * cls._size)()
+        cells = {kind: memoryview(slots).cast("B").cast(code) for kind, code in _CELLS.items()}
+        vars(self).update(_cells=cells, _as_parameter_=ctypes.c_void_p(ctypes.addressof(slots)))
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: getattr(self, name) for name, f in self.layout.items() if f.kind in _CELLS}
+        local = "_cells", "_as_parameter_", "_built"
+        return state | {name: value for name, value in vars(self).items() if name not in local}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            setattr(self, name, value)
+
+
+def kind_of(annotation: Any) -> Any:
+    """How machine code sees a value with this annotation; None if it does not."""
+    if get_origin(annotation) is Annotated:
+        return annotation.__metadata__[0]
+    if get_origin(annotation) is None and isinstance(annotation, type):
+        if issubclass(annotation, MachineCode):
+            return MachineCode
+        if annotation in _CELLS or issubclass(annotation, Record):
+            return annotation
+    return None
+
+
+def address_of(record: Record) -> int:
+    return int(vars(record)["_as_parameter_"].value)
+
+
+_CELLS: dict[type, Any] = {int: "q", bool: "q", float: "d"}
+
+
+class _Number:
+    def __init__(self, name: str, field: Field) -> None:
+        self._slot, self._kind = field
+
+    def __get__(self, record: Any, owner: type) -> Any:
+        return self if record is None else self._kind(record._cells[self._kind][self._slot])
+
+    def __set__(self, record: Any, value: Any) -> None:
+        record._cells[self._kind][self._slot] = self._kind(value)
+
+
+class _Pointer:
+    """Has no `__get__`, so Python reads the attribute at full speed."""
+
+    def __init__(self, name: str, field: Field) -> None:
+        self._name, (self._slot, self._kind) = name, field
+
+    def __set__(self, record: Any, value: Any) -> None:
+        kind = self._kind
+        if isinstance(kind, ArrayKind):
+            value = np.ascontiguousarray(value, kind.dtype)
+            if value.ndim != kind.dimensions:
+                raise TypeError(f"{self._name} needs {kind.dimensions} axes, got {value.shape}")
+            words = value.ctypes.data, *value.shape
+        elif not isinstance(value, kind):
+            raise TypeError(f"{self._name} needs a {kind.__name__}, got {value!r}")
+        else:
+            words = (value.address if kind is MachineCode else address_of(value),)
+        vars(record)[self._name] = value
+        for slot, word in enumerate(words, self._slot):
+            record._cells[int][slot] = word

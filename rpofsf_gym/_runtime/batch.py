@@ -1,0 +1,100 @@
+"""Many filters in one call, on all cores."""
+
+import concurrent.futures
+import functools
+import os
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._native import Indices, MachineCode, Record, entry, machine_code, run
+from .._native.records import address_of
+from .._support.machine import usable_cores
+from .loop import FilterLoop, decide, observe
+
+# Waking a thread takes some of this many seconds, so less work stays on one core.
+_WORTH_THREADS = 3e-4
+
+
+class _Sweep(Record):
+    """Runs `code` on each loop that is `pending`, and leaves pending those for which it fails."""
+
+    code: MachineCode
+    addresses: Indices
+    pending: Indices
+
+    def __init__(self, code: MachineCode, loops: Sequence[FilterLoop]) -> None:
+        self.code, self.addresses = code, np.array([address_of(loop) for loop in loops])
+        self.pending, self._seconds = np.zeros(len(loops), int), 0.0
+
+    def __call__(self, chosen: NDArray[np.bool_]) -> list[int]:
+        sweep, count, start = machine_code(_sweep), len(self.pending), time.perf_counter()
+        self.pending[:] = chosen
+        threads = min(usable_cores(), count) if self._seconds > _WORTH_THREADS else 1
+        ends = [count * part // threads for part in range(threads + 1)]
+        others = [
+            _pool(os.getpid()).submit(sweep, self, *ends[k : k + 2]) for k in range(1, threads)
+        ]
+        try:
+            sweep(self, *ends[:2])
+        finally:
+            concurrent.futures.wait(others)
+        self._seconds += 0.1 * (threads * (time.perf_counter() - start) - self._seconds)
+        return self.pending.nonzero()[0].tolist()
+
+
+@entry
+def _sweep(sweep: _Sweep, start: int, end: int) -> bool:
+    for k in range(start, end):
+        if sweep.pending[k] and run(sweep.code, sweep.addresses[k]):
+            sweep.pending[k] = 0
+    return True
+
+
+@functools.cache
+def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    return concurrent.futures.ThreadPoolExecutor(usable_cores(), "rpofsf_gym")
+
+
+class LoopBatch:
+    """Gives the loops their inputs and outputs as rows of shared arrays.
+
+    Each loop is on its own, so the results do not depend on the number of threads.
+    """
+
+    def __init__(self, loops: list[FilterLoop]) -> None:
+        self.loops = loops
+        self.requests = np.array([loop.request for loop in loops])
+        self.applied = np.array([loop.applied for loop in loops])
+        self.corrections = np.array([loop.correction for loop in loops])
+        self.measurements = np.array([loop.estimator.measurement for loop in loops])
+        self.centres = np.array([loop.estimator.estimate.centre for loop in loops])
+        for k, loop in enumerate(loops):
+            loop.request, loop.correction = self.requests[k], self.corrections[k]
+            loop.applied = loop.estimator.action = self.applied[k]
+            loop.estimator.measurement = self.measurements[k]
+            loop.estimator.estimate.centre = self.centres[k]
+        self._decide, self._observe = (_Sweep(machine_code(f), loops) for f in (decide, observe))
+
+    def decide(
+        self, chosen: NDArray[np.bool_]
+    ) -> tuple[NDArray[Any], NDArray[np.bool_], NDArray[Any]]:
+        """For the `requests` of the chosen loops: the actions, if certified, and backup steps."""
+        certified, backup_steps = chosen.copy(), np.zeros(len(chosen), int)
+        slow = self._decide(chosen)
+        actions = self.applied.astype(self.loops[0].dtype)
+        for k in slow:
+            actions[k] = self.loops[k].decide_slowly("step")
+            certified[k], backup_steps[k] = self.loops[k].certified, self.loops[k].backup_steps
+        return actions, certified, backup_steps
+
+    def observe(self, chosen: NDArray[np.bool_]) -> list[int]:
+        """Take the chosen loops' `measurements`. Returns those that have no guarantee."""
+        return [k for k in self._observe(chosen) if not self.loops[k].observe_slowly()]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LoopBatch, (self.loops,)

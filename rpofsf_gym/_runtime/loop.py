@@ -1,0 +1,304 @@
+"""The paper's Algorithm 1 around an estimator, a planner and the checker.
+
+The usual step, on which a new plan passes, runs as machine code. Python takes over from there
+when there is no plan, a measurement is missing, or the guarantee is lost.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .._native import Record, Vector, entry, machine_code, native
+from .._search.planning.nlp import SafetyNlp
+from .._search.planning.planner import NO_PLAN, ROLLOUT, USUAL_SOLVES, Planner, search
+from .._search.planning.refusal import explain_refusal
+from .._support import validation as check
+from .._support.errors import CallOrderError, InvalidInputError, UncertifiableStartError
+from .._support.signals import signals_deferred
+from .._support.validation import Array
+from .._trusted.backup import Backup, wrapped
+from .._trusted.certificate import Certificate, proof_of
+from .._trusted.checker import Checker
+from .._trusted.estimation.set_membership import SetEstimator, advance
+from .._trusted.plan import copy
+from .._trusted.tubes.lyapunov import LyapunovTube
+from .estimators import make_estimator
+
+_NO_PLAN = "a measurement is missing, and no plan passes the check without it"
+_OUTGROWN = "the stored plan has moved beyond where its rounding is proved, and no new one passes"
+
+
+class FilterLoop(Record):
+    """One plant's filter. The arguments are those of `SafetyFilter`.
+
+    Attributes:
+        request: The agent's action, and `applied` the plant's.
+        correction: In its one entry, the distance between these.
+        certified: Whether the guarantee holds, in the light of the latest measurement.
+        backup_steps: The steps since the last plan that had the whole horizon to end in.
+        may_plan: False while an audit keeps the planner from finding anything.
+        slow_tier: What gave the action, if Python had to.
+    """
+
+    planner: Planner
+    checker: Checker
+    sets: SetEstimator
+    request: Vector
+    applied: Vector
+    correction: Vector
+    is_running: bool
+    certified: bool
+    awaits_measurement: bool
+    backup_steps: int
+    solves: int
+    is_timed: bool
+    may_plan: bool
+    has_sets: bool
+    has_searched: bool
+
+    def __init__(
+        self,
+        certificate: Certificate,
+        estimator: str = "auto",
+        smoothing: int = 1,
+        action_dtype: DTypeLike = np.float64,
+        max_solves: int | None = None,
+        time_limit: float | None = None,
+    ) -> None:
+        check.require_type("certificate", certificate, Certificate)
+        self.proof, self.dtype = proof_of(certificate), np.dtype(action_dtype)
+        if self.dtype not in (np.float32, np.float64):
+            raise InvalidInputError(f"action dtype: expected float32 or float64, got {self.dtype}")
+        self.caps = (
+            None if max_solves is None else check.as_count("max_solves", max_solves, 0),
+            None if time_limit is None else check.as_magnitude("time_limit", time_limit),
+        )
+        smoothing, is_capped = check.as_count("smoothing", smoothing, 1), self.caps != (None, None)
+        self.solves = USUAL_SOLVES if self.caps[0] is None else min(self.caps[0], 2**31)
+        self.is_timed, self.may_plan = time_limit is not None, True
+        with signals_deferred():
+            self.estimator = make_estimator(estimator, self.proof, use_solver=not is_capped)
+            estimate = self.estimator.estimate
+            self.planner = Planner(self.proof, estimate, self.dtype == np.float32, smoothing)
+            self._decide, self._observe = (machine_code(f).bound(self) for f in (decide, observe))
+        self.checker, self.applied = self.planner.checker, self.estimator.action
+        self.request, self.correction = np.zeros_like(self.applied), np.zeros(1)
+        if isinstance(self.estimator, SetEstimator):
+            self.sets, self.has_sets = self.estimator, True
+        tube, self.nlp = self.proof.tube, None
+        if isinstance(tube, LyapunovTube) and not is_capped:
+            self.nlp = SafetyNlp(self.planner, tube)
+        self.slow_tier: str | None = None
+        self._backup: tuple[int, Backup] | None = None
+        self._loss = _NO_PLAN
+        self.forget()
+
+    def forget(self) -> None:
+        self.is_running = self.awaits_measurement = self.certified = False
+        self.checker.age, self.backup_steps = -1, 0
+
+    @property
+    def fault(self) -> str | None:
+        return None if self.certified else self.estimator.fault or self._loss
+
+    @property
+    def tier(self) -> str:
+        return self.slow_tier or ("rollout" if self.planner.tier == ROLLOUT else "sqp")
+
+    def require_running(self, name: str) -> None:
+        if not self.is_running:
+            raise CallOrderError(f"{name}: expected a successful reset first, got none")
+
+    def reset(self, y: Any, initial_state: Any = None) -> None:
+        self.start_estimator(y, initial_state)
+        if self.estimator.contradicted:
+            return
+        if self.estimator.fault is None:
+            self.certified = self._plan_any((None, None))
+        if not self.certified:
+            self.forget()
+            raise UncertifiableStartError(explain_refusal(self.planner))
+
+    def start_estimator(self, y: Any, initial_state: Any) -> None:
+        system = self.proof.system
+        prior = system.initial_state
+        if initial_state is not None:
+            prior = check.as_box("initial_state", initial_state, system.n_states, flat_ok=True)
+        self.read_measurement(y)
+        self.forget()
+        self.estimator.reset(prior)
+        self.is_running = True
+
+    def certify(self, u: Any, caller: str) -> tuple[NDArray[Any], bool, float, int]:
+        """The action, whether it is certified, the correction and the backup steps."""
+        request = self.request
+        if type(u) is np.ndarray and u.shape == request.shape and u.dtype.kind == "f":
+            request[...] = u
+        else:
+            request[...] = check.as_vector("action", u, request.size, finite=False)
+        if self._decide():
+            self.slow_tier = None
+            return self.applied.astype(self.dtype), True, self.correction.item(), 0
+        applied = self.decide_slowly(caller)
+        return applied, self.certified, self.correction.item(), self.backup_steps
+
+    def observe(self, y: Any) -> bool:
+        """Take the next measurement, and return whether the guarantee still holds."""
+        self.read_measurement(y)
+        return self._observe() or self.observe_slowly()
+
+    def read_measurement(self, y: Any) -> None:
+        measurement = self.estimator.measurement
+        if type(y) is np.ndarray and y.shape == measurement.shape and y.dtype.kind == "f":
+            measurement[...] = y
+        else:
+            measurement[...] = check.as_vector("measurement", y, measurement.size, finite=False)
+
+    def require_action(self, caller: str) -> None:
+        self.require_running(caller)
+        if not np.isfinite(self.request).all():
+            raise InvalidInputError(f"action: expected finite numbers, got {self.request.tolist()}")
+
+    def decide_slowly(self, caller: str) -> NDArray[Any]:
+        """Go on where `decide` gave up, and return the action."""
+        self.require_action(caller)
+        self.slow_tier = tier = self._replan(self.request if self.certified else self._steering())
+        if tier is None and self.certified:
+            self.slow_tier = tier = self._shrink()
+        if tier is None:
+            self.slow_tier = self._follow_backup()
+        else:
+            self.applied[:] = self.checker.accepted.action
+            self.certified = self.estimator.fault is None
+        self.awaits_measurement, self.correction[0] = True, _correction(self)
+        return self.applied.astype(self.dtype)
+
+    def observe_slowly(self) -> bool:
+        """Go on where `observe` gave up."""
+        estimator = self.estimator
+        if not self.awaits_measurement:
+            self.require_running("observe")
+            raise CallOrderError("observe: expected a call of certify first, got none")
+        was_certified, self.certified = self.certified, False
+        if isinstance(estimator, SetEstimator):
+            estimator.review()
+        else:
+            estimator.update(was_certified)
+        _count_step(self)
+        if estimator.fault is None:
+            # The stored plan counted on every measurement, so after a gap only a new one certifies.
+            if was_certified and estimator.estimate.is_measured:
+                self.certified = True
+            else:
+                self._loss = self._loss if estimator.estimate.is_measured else _NO_PLAN
+                self.certified = self._plan_any(self.caps)
+        return self.certified
+
+    def _replan(self, target: Array) -> str | None:
+        tier = None
+        if self.may_plan and not self.has_searched:
+            found = self.planner.plan(target, self.solves, self.caps[1])
+            tier = None if found == NO_PLAN else "rollout" if found == ROLLOUT else "sqp"
+        if tier is None and self.certified and self._solve_nlp(target, self.proof.horizon):
+            tier = "nlp"
+        if tier is not None:
+            self.backup_steps = 0
+        return tier
+
+    def _plan_any(self, caps: tuple[int | None, float | None]) -> bool:
+        is_found = self.may_plan and self.planner.plan_any(*caps)
+        is_found = is_found or self._solve_nlp(self._steering(), self.proof.horizon)
+        if is_found:
+            self.backup_steps = 0
+        return is_found
+
+    def _shrink(self) -> str | None:
+        steps = self.proof.horizon - self.backup_steps
+        is_found = 0 < steps < self.proof.horizon and self._solve_nlp(self.request, steps)
+        return "shrunk" if is_found else None
+
+    def _solve_nlp(self, target: Array, steps: int) -> bool:
+        return self.may_plan and self.nlp is not None and self.nlp.solve(target, steps)
+
+    def _follow_backup(self) -> str:
+        checker, proposer = self.checker, self.planner.proposer
+        action, tier = self._steering(), "terminal"
+        if checker.age >= 0:
+            if self._backup is None or self._backup[0] != checker.count:
+                self._backup = checker.count, Backup(self.proof.tube, checker.accepted)
+            backup = self._backup[1]
+            # Every step without a new plan comes here, so the backup is at most one step behind.
+            if backup.step < checker.age:
+                with np.errstate(all="ignore"):
+                    backup.advance(self.estimator.transition)
+            if self.certified and not backup.is_covered:
+                self.certified, self._loss = False, _OUTGROWN
+            action = backup.action(None if self.certified else checker.estimate.centre)
+            tier = "terminal" if backup.has_ended else "stored"
+        # The margins keep a certified action inside the bounds; only an uncertified one is clipped.
+        inside = np.clip(np.nan_to_num(action), proposer.lowest, proposer.highest)
+        self.applied[:] = inside.astype(self.dtype)
+        return tier
+
+    def _steering(self) -> Array:
+        """Toward the certificate's equilibrium; only to a stop in a state with far bounds."""
+        ending, state = self.proof.tube.ending, self.checker.estimate.centre
+        model, goal = ending.model, ending.equilibria[0]
+        offset = wrapped(state - goal[: model.n], model.is_angle)
+        offset[model.slides[: model.n] & (model.is_angle == 0)] = 0.0
+        return ending.law(0, goal, goal[: model.n] + offset)
+
+
+@entry
+def decide(loop: FilterLoop) -> bool:
+    """Certify `request` by a new plan. False if Python must go on."""
+    loop.has_searched = False
+    if not (loop.is_running and loop.certified and loop.may_plan) or loop.is_timed:
+        return False
+    for j in range(len(loop.request)):
+        if not math.isfinite(loop.request[j]):
+            return False
+    copy(loop.request, loop.planner.target)
+    count = loop.checker.count
+    search(loop.planner, False, loop.solves, loop.solves)
+    loop.has_searched = True
+    if loop.checker.count == count:
+        return False
+    copy(loop.checker.accepted.action, loop.applied)
+    loop.awaits_measurement, loop.backup_steps, loop.correction[0] = True, 0, _correction(loop)
+    return True
+
+
+@entry
+def observe(loop: FilterLoop) -> bool:
+    """Advance the set estimator, if there is one. False if Python must go on."""
+    if not (loop.awaits_measurement and loop.has_sets):
+        return False
+    if not (advance(loop.sets, loop.certified) and loop.certified):
+        return False
+    _count_step(loop)
+    return True
+
+
+@native
+def _count_step(loop: FilterLoop) -> None:
+    loop.awaits_measurement = False
+    loop.checker.age += 1 if loop.checker.age >= 0 else 0
+    loop.backup_steps += 1
+
+
+@native
+def _correction(loop: FilterLoop) -> float:
+    """Rounding the request to the action's dtype does not count."""
+    correction = size = 0.0
+    for j in range(len(loop.request)):
+        correction = math.hypot(correction, loop.applied[j] - loop.request[j])
+        size = max(size, abs(loop.applied[j]))
+    if loop.checker.rounds_action and (correction < 1e-6 * size or correction < 1e-37):
+        correction = 0.0
+        for j in range(len(loop.request)):
+            rounded = np.float64(np.float32(loop.request[j]))
+            correction = math.hypot(correction, loop.applied[j] - rounded)
+    return correction

@@ -1,0 +1,118 @@
+"""The keywords that the single and the vector wrapper share."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from .._model.system import System
+from .._search.synthesis import synthesize
+from .._support import validation as check
+from .._support.errors import InvalidInputError, UncertifiedError, UncertifiedWarning
+from .._trusted.certificate import Certificate
+from .estimators import ESTIMATORS
+from .loop import FilterLoop
+from .passive import PassiveLoop
+
+RESET_TRIES = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    measurement: Callable[[Any], Any] | None
+    observation: str
+    estimator: str
+    penalty: float
+    smoothing: int
+    enforce: bool
+    on_uncertified: str
+    compiled: bool
+    max_solves: int | None
+    time_limit: float | None
+
+    def __post_init__(self) -> None:
+        check.require_type("enforce", self.enforce, bool)
+        check.require_type("compiled", self.compiled, bool)
+        check.as_choice("estimator", self.estimator, ESTIMATORS)
+        check.as_choice("observation", self.observation, ("estimate", "unchanged"))
+        check.as_choice("on_uncertified", self.on_uncertified, ("warn", "truncate", "raise"))
+        vars(self)["penalty"] = check.as_magnitude("penalty", self.penalty, zero_ok=True)
+
+    def certificate_for(
+        self,
+        actions: gym.Space[Any],
+        observations: gym.Space[Any],
+        certificate: Certificate | None,
+        find_system: Callable[[], System],
+    ) -> Certificate:
+        """Check one env's spaces against the plant, and synthesize if there is no certificate."""
+        if not isinstance(actions, gym.spaces.Box):
+            raise InvalidInputError(f"env.action_space: expected a Box, got {actions}")
+        if certificate is not None:
+            check.require_type("certificate", certificate, Certificate)
+        system = find_system() if certificate is None else certificate.system
+        _check_action_space(actions, system)
+        _check_measurement(observations, self.measurement, system)
+        return certificate or synthesize(system)
+
+    def make_loop(self, certificate: Certificate, dtype: Any) -> FilterLoop:
+        kind, caps = FilterLoop if self.enforce else PassiveLoop, (self.max_solves, self.time_limit)
+        return kind(certificate, self.estimator, self.smoothing, dtype, *caps)
+
+    def report_loss(self, loop: FilterLoop, has_warned: bool, where: str = "") -> bool:
+        """Obey `on_uncertified`, and return whether to truncate."""
+        if not self.enforce or self.on_uncertified == "truncate":
+            return self.enforce
+        message = f"safety is not certified{where}: {loop.fault or 'the last action had no plan'}"
+        if self.on_uncertified == "raise":
+            raise UncertifiedError(message)
+        if not has_warned:
+            warnings.warn(message, UncertifiedWarning, stacklevel=3)
+        return False
+
+
+def estimate_space(system: System) -> gym.spaces.Box:
+    """Without the guarantee the estimate may leave the safe box."""
+    largest = np.finfo(np.float32).max
+    return gym.spaces.Box(-largest, largest, (system.n_states,), np.float32)
+
+
+def require_system(system: Any) -> System:
+    if system is None:
+        raise InvalidInputError(
+            "certificate: expected one from synthesize(system), as the env has no `system` "
+            "attribute, got None"
+        )
+    check.require_type("env.system", system, System)
+    return system
+
+
+def _check_action_space(space: gym.spaces.Box, system: System) -> None:
+    low, high = system.input_bounds
+    if space.shape != low.shape:
+        raise InvalidInputError(
+            f"env.action_space: expected shape {low.shape}, as input_bounds, got {space.shape}"
+        )
+    if space.dtype not in (np.float32, np.float64):
+        raise InvalidInputError(f"env.action_space: expected float32 or float64, got {space.dtype}")
+    if (space.low > low.astype(space.dtype)).any() or (space.high < high.astype(space.dtype)).any():
+        raise InvalidInputError(
+            f"env.action_space: expected a box that holds input_bounds ({low}, {high}), got "
+            f"({space.low}, {space.high}). Put RescaleAction outside this wrapper, not inside."
+        )
+
+
+def _check_measurement(space: gym.Space[Any], measurement: Any, system: System) -> None:
+    if measurement is not None:
+        if not callable(measurement):
+            raise InvalidInputError(
+                f"measurement: expected a function observation -> y, got {measurement!r}"
+            )
+    elif not isinstance(space, gym.spaces.Box) or space.shape != (system.n_outputs,):
+        raise InvalidInputError(
+            f"env.observation_space: expected a Box of shape ({system.n_outputs},), as the "
+            f"system's output, got {space}. Pass measurement=, a function observation -> y."
+        )

@@ -1,0 +1,154 @@
+"""Picking the equilibrium at which a plan ends."""
+
+import math
+
+import numpy as np
+
+from ..._native import Matrix, Record, Stack, Vector, native, run
+from ..._support.symbolic import Shared
+from ..._trusted.endings.equilibria import Equilibria
+from ..._trusted.plan import Plan
+from ..._trusted.tubes.tube import Tube
+from .qp import dot
+
+_NEWTON_STEPS = 6
+
+
+class Goals(Record, Shared):
+    """The equilibria near each region's own, to first order.
+
+    Attributes:
+        tangents: Columns along which an equilibrium stays one; orthonormal in half-widths.
+        projectors: From a state's offset to the amounts of these that bring the goal closest.
+        correctors: From an equilibrium's drift to a change that removes it.
+        lowest: With `highest`, where a goal leaves room for the steady tube.
+    """
+
+    ending: Equilibria
+    tangents: Stack
+    projectors: Stack
+    correctors: Stack
+    lowest: Matrix
+    highest: Matrix
+    steady: Matrix
+    is_curved: bool
+
+    def __init__(self, tube: Tube, is_pinned: bool) -> None:
+        self.ending, model, self.steady = tube.ending, tube.model, tube.steady_margins
+        ending, n, half = tube.ending, model.n, model.limits.half_width
+        self.is_curved = not (is_pinned or model.dynamics.is_affine)
+        bases, correctors = [], []
+        for point in ending.equilibria:
+            slope = model.dynamics.slope_at(point) - np.eye(n, len(half))
+            slope *= (ending.is_moving == 0)[:, None] * half / half[:n, None]
+            _, singular, right = np.linalg.svd(slope)
+            rank = (
+                len(half) if is_pinned else int((singular > 1e-9 * singular.max(initial=0)).sum())
+            )
+            bases.append(half[:, None] * right[rank:].T)
+            correctors.append(half[:, None] * np.linalg.pinv(slope, 1e-9) / half[:n])
+        count = max(basis.shape[1] for basis in bases)
+        self.tangents = np.array([np.pad(b, [(0, 0), (0, count - b.shape[1])]) for b in bases])
+        self.projectors = (
+            np.linalg.pinv(ending.metrics @ self.tangents[:, :n], 1e-6) @ ending.metrics
+        )
+        self.correctors = np.array(correctors)
+        pad = 1.5 * self.steady[:, : len(half)]
+        low = np.maximum(ending.boxes[:, 0] + pad, ending.cores[:, 0])
+        high = np.minimum(ending.boxes[:, 1] - pad, ending.cores[:, 1])
+        # The ending's own set needs room too.
+        pad = 0.1 * np.minimum(half, (high - low) / 2)
+        self.lowest = np.minimum(low + pad, ending.equilibria)
+        self.highest = np.maximum(high - pad, ending.equilibria)
+
+
+@native
+def turned(goals: Goals, region: int, point: Vector, i: int) -> float:
+    """The whole turns between a point and a region, in one entry."""
+    model = goals.ending.model
+    if i >= model.n or not model.is_angle[i]:
+        return 0.0
+    return 2 * math.pi * np.rint((point[i] - goals.ending.equilibria[region, i]) / (2 * math.pi))
+
+
+@native
+def nearest_region(goals: Goals, point: Vector, count: int) -> int:
+    """By the first `count` entries of a point, as shares of each region's size."""
+    ending, best, least = goals.ending, 0, math.inf
+    for region in range(ending.regions if ending.regions > 1 else 0):
+        distance = 0.0
+        for i in range(count):
+            offset = point[i] - turned(goals, region, point, i) - ending.equilibria[region, i]
+            distance += (offset / ending.model.limits.half_width[i]) ** 2
+        if distance < least:
+            best, least = region, distance
+    return best
+
+
+@native
+def aim(goals: Goals, plan: Plan, state: Vector, amounts: Vector) -> None:
+    """Set the goal to the equilibrium of the plan's region that is closest to a state."""
+    region, goal, half = plan.region, plan.goal, goals.ending.model.limits.half_width
+    tangents, n, count = goals.tangents[region], len(plan.start), goals.tangents.shape[2]
+    for i in range(len(goal)):
+        plan.shift[i] = turned(goals, region, state, i)
+        goal[i] = goals.ending.equilibria[region, i] + plan.shift[i]
+    for t in range(count):
+        amounts[t] = 0.0
+        for i in range(n):
+            amounts[t] += goals.projectors[region, t, i] * (state[i] - goal[i])
+    for i in range(len(goal)):
+        goal[i] += dot(tangents[i], amounts, count)
+    for _ in range(3):
+        is_inside = True
+        for i in range(len(goal)):
+            value = goal[i] - plan.shift[i]
+            excess = value - min(max(value, goals.lowest[region, i]), goals.highest[region, i])
+            length = dot(tangents[i], tangents[i], count) if excess != 0 else 0.0
+            if length > 1e-12 * half[i] ** 2:
+                is_inside = False
+                for j in range(len(goal)):
+                    goal[j] -= excess / length * dot(tangents[j], tangents[i], count)
+        if is_inside:
+            break
+
+
+@native
+def polish(goals: Goals, plan: Plan) -> None:
+    """Move the goal onto the equilibria, by Newton's method with the region's own slope."""
+    model, goal, drift = goals.ending.model, plan.goal, plan.motion
+    for _ in range(_NEWTON_STEPS if goals.is_curved else 0):
+        run(model.dynamics.value, goal, drift)
+        largest = 0.0
+        for i in range(model.n):
+            drift[i] = 0.0 if goals.ending.is_moving[i] else drift[i] - goal[i]
+            largest = max(largest, abs(drift[i]) / model.limits.half_width[i])
+        if largest < 1e-8:
+            return
+        for i in range(len(goal)):
+            goal[i] -= dot(goals.correctors[plan.region, i], drift, model.n)
+
+
+@native
+def distance(goals: Goals, plan: Plan, state: Vector, offsets: Vector) -> float:
+    """From the goal in its region's metric. `offsets` gets the metric's coordinates."""
+    metric, n = goals.ending.metrics[plan.region], len(plan.start)
+    for row in range(n):
+        offset = 0.0
+        for i in range(n):
+            offset += metric[row, i] * (state[i] - plan.goal[i])
+        offsets[row] = offset
+    return math.sqrt(dot(offsets, offsets, n))
+
+
+@native
+def largest_radius(goals: Goals, plan: Plan, lasting: Vector) -> float:
+    """Of an ending around the goal, as far as the boxes go."""
+    ending, region, radius = goals.ending, plan.region, math.inf
+    for i in range(len(plan.goal)):
+        value = plan.goal[i] - turned(goals, region, plan.goal, i)
+        room = min(value - ending.boxes[region, 0, i], ending.boxes[region, 1, i] - value)
+        room = min(room, ending.model.limits.widest[i]) - lasting[i]
+        room = min(room, value - ending.cores[region, 0, i], ending.cores[region, 1, i] - value)
+        radius = min(radius, room / ending.reaches[region, i])
+    return radius

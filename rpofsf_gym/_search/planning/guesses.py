@@ -1,0 +1,107 @@
+"""Guessing a plan's margins before there is a plan. A wrong guess can only reject plans."""
+
+import numpy as np
+
+from ..._native import Matrix, Record, Stack, native, run
+from ..._support.symbolic import built_once
+from ..._support.validation import Array
+from ..._trusted.checker import Checker
+from ..._trusted.plan import Estimate, Plan, copy, copy_rows
+from ..._trusted.tubes.local import LocalTube
+from ..._trusted.tubes.tube import Tube
+
+# The share of the usual room for a wrong guess that a plan close to a proved one needs.
+NEARBY = 0.15
+# The least that a plan's margins are likely to be, as a share of the last plan's.
+_LEAST = 0.95
+# The room left for a wrong guess, as a share of a margin: per step, and at the most. Room on a
+# later input costs the action far less than room on a state.
+_GROWTH, _MOST_GROWTH, _ON_INPUTS, _ON_LASTING = 0.005, 0.04, 0.06, 0.1
+
+
+class Guesses(Record):
+    """A tube that does not depend on the plan's course is simply proved beforehand. For a local
+    one, expect a little more than the last accepted plan needed, adjusted for the new estimate.
+
+    Attributes:
+        expected: Its `margins` and `lasting` are what a plan should leave room for.
+        least: Margins without room for which a plan is not worth proving.
+        usual: The last plan's margins less `from_start`, the part that the estimate's box caused.
+            Its last row is for the margins that last.
+    """
+
+    is_local: bool
+    expected: Plan
+    least: Matrix
+    usual: Matrix
+    at_rest: Matrix
+    from_start: Matrix
+    per_radius: Stack
+    room: Matrix
+
+    def __init__(self, tube: Tube, horizon: int) -> None:
+        self.is_local, self.expected = tube.is_local, Plan(tube.model, horizon, False)
+        self.expected.steps, self.least = horizon, self.expected.margins
+        if isinstance(tube, LocalTube):
+            self.at_rest, self.per_radius = _resting_margins(tube, horizon)
+            self.usual, self.least = self.at_rest.copy(), np.zeros_like(self.at_rest)
+            self.from_start, self.room = np.zeros_like(self.usual), np.zeros_like(self.usual)
+            self.room[:] = np.minimum(_GROWTH * np.arange(horizon + 1), _MOST_GROWTH)[:, None]
+            self.room[1:, tube.model.limits.delays[: self.room.shape[1]] == 0] += _ON_INPUTS
+            self.room[-1] = _ON_LASTING
+
+
+@native
+def expect(guesses: Guesses, checker: Checker, is_fresh: bool) -> None:
+    """Guess for the present estimate. `is_fresh` forgets what earlier plans taught."""
+    estimate, expected, model = checker.estimate, guesses.expected, checker.model
+    last, peak = len(guesses.least) - 1, 0.0
+    for i in range(model.n):
+        peak = max(peak, model.per_level[i] * abs(estimate.centre[i]))
+    expected.level = estimate.turns + 2 * (peak + checker.ending.headroom + 2)
+    if not guesses.is_local:
+        run(checker.prover.prove, checker.prover, estimate, expected)
+        copy(expected.lasting, expected.margins[last])
+        return
+    if is_fresh:
+        copy_rows(guesses.at_rest, guesses.usual, last + 1)
+    for k in range(last + 1):
+        for row in range(len(expected.lasting)):
+            from_start = 0.0
+            for i in range(model.n):
+                from_start += guesses.per_radius[k, row, i] * estimate.radius[i]
+            guesses.from_start[k, row] = from_start
+            _expect_near(guesses, k, row, guesses.usual[k, row] + from_start, 1.0)
+
+
+@native
+def _expect_near(guesses: Guesses, k: int, row: int, margin: float, caution: float) -> None:
+    guesses.least[k, row] = (1 - caution * (1 - _LEAST)) * margin
+    guesses.expected.margins[k, row] = margin * (1 + caution * guesses.room[k, row])
+
+
+@native
+def learn(guesses: Guesses, plan: Plan, is_accepted: bool, caution: float) -> None:
+    """Expect the margins just proved. Those past the handover are too coarse to learn from."""
+    last = len(guesses.least) - 1
+    for k in range(last + 1 if guesses.is_local else 0):
+        for row in range(len(plan.lasting)):
+            proved = plan.lasting[row] if k == last else plan.margins[k, row]
+            if k < plan.handover or (k == last and (is_accepted or plan.handover == plan.steps)):
+                if is_accepted:
+                    guesses.usual[k, row] = max(proved - guesses.from_start[k, row], 0.0)
+                # A tube that diverged says more about that plan than about the next.
+                proved = min(proved, 3 * guesses.expected.margins[k, row] + 1e-300)
+                _expect_near(guesses, k, row, proved, 1.0 if k == last else caution)
+
+
+@built_once
+def _resting_margins(tube: LocalTube, horizon: int) -> tuple[Array, Array]:
+    """The margins of a plan at rest in the first region, and their slope in the estimate's box."""
+    n, plan, prover = tube.model.n, Plan(tube.model, horizon, True), tube.prover(horizon)
+    plan.steps = plan.handover = horizon
+    plan.points[:] = tube.ending.equilibria[0]
+    plan.feedback[:], plan.observer[:] = tube.feedback_gains[0], tube.observer_gains[0]
+    prover.prove(prover, Estimate(n), plan)
+    responses = tube.errors[0].responses(least=horizon + 1)[0][: horizon + 1, :-n]
+    return plan.margins, abs(responses[:, :, :n] + responses[:, :, n:])

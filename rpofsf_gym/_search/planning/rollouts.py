@@ -1,0 +1,231 @@
+"""Writing proposals by feedback laws, and handing the hopeful ones to the checker."""
+
+import math
+
+import numpy as np
+
+from ..._native import Matrix, Record, Vector, entry, native, run
+from ..._trusted.checker import Checker, check
+from ..._trusted.limits import UNPROVED, limits_hold
+from ..._trusted.plan import copy
+from .gains import GainPass, Schedule, set_gains
+from .goals import Goals, aim, distance, largest_radius, nearest_region, polish
+from .guesses import NEARBY, Guesses, learn
+
+# After an ending fails its screen, this many steps pass before the next is tried.
+_PATIENCE = 3
+# A handover is tried where the plan leaves room for this many times the steady margins.
+_HOPEFUL = 1.2
+
+
+class Proposer(Record):
+    """What the tiers share.
+
+    Attributes:
+        lowest: With `highest`, the actions inside the bounds that are exact in the plant's dtype.
+        shortest: The fewest steps that a plan may have.
+        reference: A trajectory over the whole horizon that ends near `goal`, in `region`.
+        proofs: The number of checks so far in this search.
+    """
+
+    checker: Checker
+    goals: Goals
+    guesses: Guesses
+    gains: GainPass
+    lowest: Vector
+    highest: Vector
+    shortest: int
+    reference: Matrix
+    goal: Vector
+    region: int
+    proofs: int
+    scratch: Vector
+    hoped: Vector
+
+    def __init__(
+        self, checker: Checker, goals: Goals, guesses: Guesses, schedule: Schedule
+    ) -> None:
+        self.checker, self.goals, self.guesses, plan = checker, goals, guesses, checker.proposal
+        self.gains, self.reference = GainPass(schedule, plan), np.zeros_like(plan.points)
+        self.goal, self.scratch = np.zeros_like(plan.goal), np.zeros_like(plan.goal)
+        self.hoped = np.zeros_like(plan.lasting)
+        # The paper's plans have the whole horizon.
+        self.shortest = len(plan.points) - 1 if checker.prover.has_free_start else 1
+        dtype, (least, most) = (
+            np.float32 if checker.rounds_action else float,
+            checker.model.system.input_bounds,
+        )
+        # A cast may round a bound outward: float32(0.1) > 0.1.
+        low, high = least.astype(dtype), most.astype(dtype)
+        self.lowest = np.where(low < least, np.nextafter(low, high), low)
+        self.highest = np.where(high > most, np.nextafter(high, low), high)
+
+
+@native
+def receivable(proposer: Proposer, value: float, j: int) -> float:
+    """The nearest input that the plant can receive."""
+    value = min(max(value, proposer.lowest[j]), proposer.highest[j])
+    return np.float64(np.float32(value)) if proposer.checker.rounds_action else value
+
+
+@native
+def start_with(proposer: Proposer, action: Vector) -> None:
+    plan, n = proposer.checker.proposal, proposer.checker.model.n
+    for i in range(n):
+        plan.points[0, i] = proposer.checker.estimate.centre[i]
+    for j in range(len(plan.action)):
+        plan.action[j] = plan.points[0, n + j] = receivable(proposer, action[j], j)
+
+
+@native
+def feed_back(proposer: Proposer, point: Vector, k: int, aimed: Vector, gain: Matrix) -> None:
+    """Set the input of step `k` toward the point `aimed`, saturated inside its margins."""
+    limits, n = proposer.checker.model.limits, proposer.checker.model.n
+    for j in range(n, len(point)):
+        value = aimed[j]
+        for i in range(n):
+            value += gain[j - n, i] * (point[i] - aimed[i])
+        room = min(proposer.guesses.expected.margins[k, j], limits.half_width[j])
+        room += 1e-9 * limits.half_width[j]
+        point[j] = min(max(value, limits.low[j] + room), limits.high[j] - room)
+
+
+@entry
+def is_hopeful(proposer: Proposer, k: int) -> bool:
+    """Whether step `k` of the proposal leaves room for the least margins."""
+    checker = proposer.checker
+    step, point = k if checker.estimate.known_safe else UNPROVED, checker.proposal.points[k]
+    return limits_hold(checker.model.limits, checker.curved, point, proposer.guesses.least[k], step)
+
+
+@native
+def may_end(proposer: Proposer, steps: int) -> bool:
+    """Whether the ending is likely to hold after `steps` steps. Only then is the goal polished."""
+    plan, least = proposer.checker.proposal, proposer.guesses.least
+    last = len(least) - 1
+    for row in range(len(plan.lasting)):
+        plan.lasting[row] = least[last, row] + (least[steps, row] if steps < last else 0.0)
+    room = largest_radius(proposer.goals, plan, plan.lasting)
+    return distance(proposer.goals, plan, plan.points[steps], proposer.scratch) <= room
+
+
+@entry
+def submit(proposer: Proposer, steps: int) -> bool:
+    """Have the proposal checked, if its ending holds with the margins in `plan.lasting`."""
+    checker, guesses, plan = proposer.checker, proposer.guesses, proposer.checker.proposal
+    polish(proposer.goals, plan)
+    plan.steps = plan.handover = steps
+    plan.level = guesses.expected.level
+    if not run(checker.ending.holds, checker.ending, checker.curved, plan):
+        return False
+    proposer.proofs += 1
+    if not guesses.is_local:
+        return check(checker)
+    plan.handover = _earliest_handover(proposer)
+    set_gains(proposer.gains)
+    is_accepted = check(checker)
+    if not is_accepted and plan.handover < steps and _fails_only_later(proposer):
+        plan.handover = steps
+        set_gains(proposer.gains)
+        is_accepted = check(checker)
+    if checker.has_margins:
+        learn(guesses, plan, is_accepted, NEARBY)
+    return is_accepted
+
+
+@native
+def _earliest_handover(proposer: Proposer) -> int:
+    checker, plan, hoped = proposer.checker, proposer.checker.proposal, proposer.hoped
+    box = proposer.goals.ending.boxes[plan.region]
+    for k in range(plan.steps - 1, 0, -1):
+        for row in range(len(hoped)):
+            steady = proposer.goals.steady[plan.region, row]
+            hoped[row] = _HOPEFUL * max(steady, proposer.guesses.least[k, row])
+        for i in range(len(plan.goal)):
+            value = plan.points[k, i] - plan.shift[i]
+            if not box[0, i] + hoped[i] <= value <= box[1, i] - hoped[i]:
+                return k + 1
+        if not limits_hold(checker.model.limits, checker.curved, plan.points[k], hoped, UNPROVED):
+            return k + 1
+    return 1
+
+
+@native
+def _fails_only_later(proposer: Proposer) -> bool:
+    checker, plan = proposer.checker, proposer.checker.proposal
+    for k in range(1, plan.handover):
+        if not limits_hold(
+            checker.model.limits, checker.curved, plan.points[k], plan.margins[k], k
+        ):
+            return False
+    return checker.has_margins
+
+
+@entry
+def try_law(proposer: Proposer, follows_reference: bool, region: int) -> bool:
+    """After the proposal's action, track the reference, or else brake, until a plan can end.
+
+    A `region` of -1 brakes toward the nearest one.
+    """
+    checker, goals, plan = proposer.checker, proposer.goals, proposer.checker.proposal
+    points, horizon, earliest = plan.points, len(plan.points) - 1, proposer.shortest
+    if follows_reference:
+        plan.region = proposer.region
+    proofs = proposer.proofs
+    for k in range(1, horizon + 1):
+        if not is_hopeful(proposer, k - 1):
+            return False
+        run(checker.model.dynamics.value, points[k - 1], points[k])
+        if follows_reference:
+            copy(proposer.goal, plan.goal)
+        else:
+            if k % 4 == 1:
+                plan.region = (
+                    nearest_region(goals, points[k], checker.model.n) if region < 0 else region
+                )
+            aim(goals, plan, points[k], proposer.scratch)
+        if (k >= earliest or k == horizon) and may_end(proposer, k):
+            if submit(proposer, k):
+                return True
+            if proposer.proofs > proofs + 1:
+                return False
+            earliest = k + _PATIENCE * (1 + 2 * (proposer.proofs - proofs))
+        aimed = proposer.reference[k] if follows_reference else plan.goal
+        feed_back(proposer, points[k], k, aimed, goals.ending.gains[plan.region])
+    return False
+
+
+@entry
+def set_reference(proposer: Proposer, age: int, region: int) -> bool:
+    """The rest of the plan accepted `age` steps ago, and then braking. True if any of it is left.
+
+    With no such plan the reference brakes from the estimate, toward `region` as in `try_law`.
+    """
+    checker, goals, reference = proposer.checker, proposer.goals, proposer.reference
+    last, plan, n = checker.accepted, checker.proposal, checker.model.n
+    rest = max(last.steps - age, 0) if age >= 0 else 0
+    for i in range(len(plan.goal)):
+        shift = 0.0
+        if rest > 0 and i < n and checker.model.is_angle[i]:
+            shift = (
+                2
+                * math.pi
+                * np.rint((checker.estimate.centre[i] - last.points[age, i]) / (2 * math.pi))
+            )
+        reference[0, i] = checker.estimate.centre[i] if i < n else 0.0
+        for k in range(rest + 1 if rest > 0 else 0):
+            reference[k, i] = last.points[age + k, i] + shift
+        plan.goal[i] = last.goal[i] + shift
+    plan.region = nearest_region(goals, plan.goal, len(plan.goal)) if rest > 0 else region
+    for k in range(rest, len(reference)):
+        if rest == 0 and region < 0 and k % 4 == 0:
+            plan.region = nearest_region(goals, reference[k], n)
+        if rest == 0 or checker.ending.headroom > 0:
+            aim(goals, plan, reference[k], proposer.scratch)
+        if k + 1 < len(reference):
+            feed_back(proposer, reference[k], k, plan.goal, goals.ending.gains[plan.region])
+            run(checker.model.dynamics.value, reference[k], reference[k + 1])
+    polish(goals, plan)
+    copy(plan.goal, proposer.goal)
+    proposer.region = plan.region
+    return rest > 1

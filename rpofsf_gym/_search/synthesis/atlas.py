@@ -1,0 +1,158 @@
+"""Covering the equilibria with regions, so that a plan can stop near wherever it is.
+
+A region spans every axis in which the model is affine. Along the others, regions are laid over a
+sample of the equilibria, each time at the one that is furthest from those covered.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+import scipy.linalg
+
+from ..._support.errors import CertificateError
+from ..._support.progress import Progress
+from ..._support.validation import Array
+from ..._trusted.backup import wrapped
+from ..._trusted.endings.equilibria import RegionDesign, unit_set
+from ..._trusted.model import SLACK
+from ..riccati import lqr
+from .anchor import Anchor
+from .equilibria import is_equilibrium, polished
+from .linear import matrix_power, spectral_radius
+
+_SAMPLES, _MOST_REGIONS = 200, 64
+_CORE_SHARES = (1.0, 0.65, 0.45, 0.3, 0.2, 0.13, 0.08, 0.05, 0.03, 0.015, 0.005)
+# An equilibrium is covered within this share of the way to a core's edge.
+_COVERED = 0.6
+_QUICK = 1 / 32
+_Extra = TypeVar("_Extra")
+
+
+def cover(
+    anchor: Anchor,
+    axes: Array,
+    margins: Array,
+    build: Callable[[Anchor], tuple[RegionDesign, _Extra]],
+    progress: Progress,
+) -> list[tuple[RegionDesign, _Extra]]:
+    """Regions from `build`, the first at the anchor. `axes` are those in which they are bounded."""
+    regions, model = [build(anchor)], anchor.model
+    samples = np.array(list(_equilibria(anchor, axes, margins))).reshape(-1, anchor.point.size)
+    is_angle, half = np.append(model.is_angle, [0] * model.m), model.limits.half_width
+    gaps, is_open, design = (
+        np.full(len(samples), np.inf),
+        np.ones(len(samples), bool),
+        regions[0][0],
+    )
+    for _ in range(2 * _MOST_REGIONS):
+        offsets = wrapped(samples - design.equilibrium, is_angle)
+        # Nothing lies beyond a limit, so a core that reaches one covers all up to it.
+        low, high = np.where(design.core == model.limits.box, 1, _COVERED) * (
+            design.core - design.equilibrium
+        )
+        is_open &= ~((low <= offsets) & (offsets <= high)).all(axis=1)
+        gaps = np.minimum(gaps, np.linalg.norm((offsets / half)[:, axes], axis=1))
+        if not is_open.any() or len(regions) == _MOST_REGIONS:
+            break
+        progress(f"covering the equilibria: {len(regions)} regions")
+        chosen = int(np.argmax(np.where(is_open, gaps, -1)))
+        is_open[chosen] = False
+        with contextlib.suppress(CertificateError, np.linalg.LinAlgError):
+            regions.append(build(anchor.at(samples[chosen])))
+            design = regions[-1][0]
+    return regions
+
+
+def _equilibria(anchor: Anchor, axes: Array, margins: Array) -> Iterator[Array]:
+    """Those that leave room for the margins, from random points along the axes."""
+    model, rng = anchor.model, np.random.default_rng(0)
+    half, size = model.limits.half_width, anchor.point.size
+    low, high = np.clip(model.domain, anchor.point - 3 * half, anchor.point + 3 * half)
+    for _ in range(_SAMPLES if len(axes) else 0):
+        guess = anchor.point.copy()
+        guess[axes] = rng.uniform(low, high)[axes]
+        point = polished(model, guess, anchor.moving, steps=10)
+        room = model.limits.room(point)[:size]
+        if (
+            is_equilibrium(model, point, anchor.moving)
+            and (room > 1.5 * margins[:size] + 0.03 * half).all()
+        ):
+            yield point
+
+
+def find_core(anchor: Anchor, tube_gain: Array, grows: bool) -> RegionDesign:
+    """A law that contracts on as much of the anchor's region as can be proved.
+
+    With `grows`, each axis is then widened on its own.
+    """
+    model, axes = anchor.model, anchor.model.dynamics.curved_axes
+    laws = list(_laws(anchor, tube_gain))
+
+    def attempt(shares: Array, candidates: list[tuple[Array, Array]]) -> RegionDesign | None:
+        core = anchor.shrunk(shares, axes).region
+        with contextlib.suppress(CertificateError):
+            slopes = model.enclose((core[0], core[1]), _QUICK).dynamics
+            for gain, metric in candidates:
+                with contextlib.suppress(CertificateError):
+                    if SLACK * slopes.norm(metric, unit_set(model, gain, metric)[0]) < 0.9995:
+                        return RegionDesign(anchor.point, gain, metric, core, anchor.region)
+        return None
+
+    # The last law is a poor one, and serves only where the others cannot.
+    for candidates in (laws[:-2], laws[-2:]):
+        for share in _CORE_SHARES[: None if len(axes) else 1]:
+            shares = np.full(anchor.point.size, share)
+            if found := attempt(shares, candidates):
+                for axis in axes if grows else axes[axes >= model.n]:
+                    for wider in (s for s in (1.0, 2.5 * share, 1.5 * share) if share < s <= 1):
+                        trial = np.where(np.arange(shares.size) == axis, wider, shares)
+                        if larger := attempt(trial, [found[1:3]]):
+                            shares, found = trial, larger
+                            break
+                return found
+    raise CertificateError("no terminal set was found that the model keeps invariant")
+
+
+def _laws(anchor: Anchor, tube_gain: Array) -> Iterator[tuple[Array, Array]]:
+    """Gains, each with metrics in which the largest half-width of the unit set is one."""
+    model, n = anchor.model, anchor.model.n
+    half = model.limits.half_width
+    weights = (half / braking_room(anchor)) ** 2
+    options = [lqr(anchor.a, anchor.b, weights[:n], effort * weights[n:]) for effort in (1.0, 0.1)]
+    scaled = tube_gain * anchor.state_scale / anchor.input_scale[:, None]
+    for gain, cost in [*options, (scaled, np.diag(weights[:n]))]:
+        closed = anchor.a + anchor.b @ gain
+        radius, squares = spectral_radius(closed), [cost]
+        if radius < 1:
+            rate = (1 + 2 * radius) / 3
+            squares.append(scipy.linalg.solve_discrete_lyapunov(closed.T / rate, cost))
+        for square in [*squares, cost][:2]:
+            metric = matrix_power(square, 0.5)
+            reach = np.linalg.norm(np.vstack([np.eye(n), gain]) @ np.linalg.inv(metric), axis=1)
+            yield anchor.feedback_in_units(gain), reach.max() * metric / anchor.state_scale
+
+
+def braking_room(anchor: Anchor) -> Array:
+    """The room of each state and input; but no more than braking takes, for a position."""
+    n, room = (
+        anchor.model.n,
+        np.minimum(anchor.whole_room[: anchor.point.size], anchor.model.limits.half_width),
+    )
+    shares = room / anchor.model.limits.half_width
+    # The steps in which full input takes the fastest state across its room.
+    reached, response, steps = np.zeros(n), anchor.b * shares[n:], 0
+    while steps < 200 and (reached < shares[:n]).all():
+        reached, response, steps = (
+            reached + abs(response).sum(axis=1),
+            anchor.a @ response,
+            steps + 1,
+        )
+    others = abs(anchor.a - np.diag(anchor.a.diagonal()))
+    is_position = (others.sum(axis=0) < 0.01 * others.sum(axis=1)) & (
+        abs(anchor.a.diagonal() - 1) < 1e-3
+    )
+    covered = max(steps, 10) * (others @ shares[:n] + abs(anchor.b) @ shares[n:])
+    shares[:n] = np.where(is_position, np.minimum(shares[:n], covered), shares[:n])
+    return np.asarray(shares * anchor.model.limits.half_width)

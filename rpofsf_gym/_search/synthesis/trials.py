@@ -1,0 +1,61 @@
+"""Trying a proof out: whether plans exist from the start, and how much freedom they leave."""
+
+import numpy as np
+
+from ..._model.scales import start_of, usual_box
+from ..._trusted.certificate import Proof
+from ..._trusted.plan import Estimate
+from ..planning.planner import Planner
+from ..planning.refusal import explain_refusal
+from .anchor import first_estimate
+
+_STARTS, _STATES, _SOLVES = 16, 120, 12
+
+
+class Trials:
+    def __init__(self, proof: Proof) -> None:
+        self._proof, self._model = proof, proof.tube.model
+        self._estimate = Estimate(self._model.n)
+        self._planner = Planner(proof, self._estimate)
+
+    def has_plan(self, centre: np.ndarray, radius: np.ndarray, solves: int | None = None) -> bool:
+        self._estimate.centre[:], self._estimate.radius[:] = centre, radius
+        self._estimate.is_measured, self._planner.checker.age = True, -1
+        return self._planner.plan_any(solves)
+
+    def has_plan_at_rest(self) -> bool:
+        state = self._proof.tube.ending.equilibria[0, : self._model.n]
+        return self.has_plan(state, 0 * state)
+
+    def starts(self, stops_at_one: bool = False) -> float:
+        """The share of the initial states from which a plan exists."""
+        system, found = self._proof.system, 0
+        drawn = np.random.default_rng(0).uniform(
+            *system.initial_state, (_STARTS - 1, system.n_states)
+        )
+        states = [start_of(system), *drawn.clip(*system.state_bounds)]
+        for state in states:
+            estimate = first_estimate(self._model, state)
+            found += self.has_plan(estimate.centre, estimate.radius)
+            if found and stops_at_one:
+                break
+        return found / _STARTS
+
+    def refusal(self) -> str | None:
+        """Why no plan exists from the initial states; None if one does."""
+        if self.starts(stops_at_one=True):
+            return None
+        estimate = first_estimate(self._model, start_of(self._proof.system))
+        self.has_plan(estimate.centre, estimate.radius, solves=0)
+        return explain_refusal(self._planner)
+
+    def freedom(self) -> float:
+        """The share of all states that have a plan, less a little for the room that it takes."""
+        model, plan = self._model, self._planner.checker.accepted
+        radius = 0.3 * self._proof.tube.steady_margins[0, : model.n]
+        is_limited, shares = np.isfinite(model.limits.high) | np.isfinite(model.limits.low), []
+        for state in np.random.default_rng(0).uniform(*usual_box(model.system), (_STATES, model.n)):
+            if self.has_plan(state, radius, _SOLVES):
+                widest = (plan.margins[: plan.steps + 1] / model.limits.scale)[:, is_limited].max()
+                shares.append(1 - 0.3 * min(widest, 1.0))
+        return sum(shares) / _STATES

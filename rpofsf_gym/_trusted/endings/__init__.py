@@ -1,0 +1,1 @@
+"""Endings: how a plan stays safe for ever after its last step."""

@@ -1,0 +1,173 @@
+"""One operation near a point: its value, its slopes, and bounds on what they miss.
+
+With arguments within `da` and `db` of `a` and `b`:
+
+    |f(a', b') - f(a, b) - slope_a (a' - a) - slope_b (b' - b)| <= residual
+    |df/da (a', b') - slope_a| <= variation_a,  and likewise for b, wherever f has a derivative
+
+A bound is NaN or infinite if `f` may be undefined there.
+"""
+
+import math
+from typing import TypeAlias
+
+from ..._native import native
+from .rules import (
+    ACOS,
+    ACOSH,
+    ASIN,
+    ASINH,
+    ATAN,
+    ATAN2,
+    ATANH,
+    CONSTPOW,
+    COS,
+    COSH,
+    DIV,
+    ERF,
+    EXP,
+    EXPM1,
+    FABS,
+    FMAX,
+    FMIN,
+    HYPOT,
+    IF_ELSE_ZERO,
+    INV,
+    LOG,
+    LOG1P,
+    MUL,
+    POW,
+    SIN,
+    SINH,
+    SQ,
+    SQRT,
+    TAN,
+    TANH,
+    Interval,
+    apply_rule,
+    monotone,
+)  # fmt: skip
+
+# value, slope_a, slope_b, residual, variation_a, variation_b
+Local: TypeAlias = tuple[float, float, float, float, float, float]
+
+COMMON = frozenset((MUL, SQ, DIV, INV, SIN, COS, EXP))
+
+
+@native
+def common_operation(operation: int, a: float, b: float, da: float, db: float) -> Local:
+    """The operations in `COMMON`, by Taylor's theorem."""
+    if operation == MUL or operation == SQ:
+        return a * b, b, a, da * db, db, da
+    if operation == DIV or operation == INV:
+        if operation == INV:
+            a, da = 1.0, 0.0
+        if not abs(b) > db:
+            return math.nan, math.nan, math.nan, math.nan, math.nan, math.nan
+        value, least = a / b, abs(b) - db
+        variation_a = db / (abs(b) * least)
+        variation_b = (da + abs(value) * db * (1 + least / abs(b))) / (least * least)
+        residual = variation_a * (da + abs(value) * db)
+        if operation == INV:
+            return value, -value / b, 0.0, residual, variation_b, 0.0
+        return value, 1 / b, -value / b, residual, variation_a, variation_b
+    if operation == EXP:
+        value = slope = math.exp(a)
+        curvature = value * (1 + 2 * da) if da < 1 else math.exp(a + da)
+    else:
+        sine, cosine = math.sin(a), math.cos(a)
+        value, slope = (sine, cosine) if operation == SIN else (cosine, -sine)
+        curvature = min(abs(value) + da, 1.0)
+    return value, slope, 0.0, curvature * da * da / 2, curvature * da, 0.0
+
+
+@native
+def other_operation(
+    operation: int, a: float, b: float, near_a: Interval, near_b: Interval
+) -> Local:
+    """Any other nonlinear operation, for arguments in the intervals `near_a` and `near_b`."""
+    da, db = max(near_a[1] - a, a - near_a[0]), max(near_b[1] - b, b - near_b[0])
+    low, high = apply_rule(operation, near_a, near_b, near_b)
+    if not (math.isfinite(low) and math.isfinite(high) and da >= 0 and db >= 0):
+        return math.nan, math.nan, math.nan, math.nan, math.nan, math.nan
+    if operation == FABS:
+        beyond = max(da - abs(a), 0.0)
+        return abs(a), math.copysign(1.0, a), 0.0, 2 * beyond, 2.0 if beyond > 0 else 0.0, 0.0
+    if operation == FMIN or operation == FMAX:
+        first, beyond = (a <= b) == (operation == FMIN), max(da + db - abs(a - b), 0.0)
+        slope, variation = 1.0 if first else 0.0, 1.0 if beyond > 0 else 0.0
+        return a if first else b, slope, 1 - slope, beyond, variation, variation
+    if operation == IF_ELSE_ZERO:
+        slope = 1.0 if a != 0 else 0.0
+        may_flip = da > 0 and near_a[0] <= 0 <= near_a[1]
+        variation = 1.0 if may_flip else 0.0
+        return slope * b, 0.0, slope, variation * (abs(b) + db), 0.0, variation
+    if operation == HYPOT or operation == ATAN2:
+        return _polar(operation, a, b, math.hypot(da, db))
+    is_power = operation == POW or operation == CONSTPOW
+    value = a**b if is_power else monotone(operation, a)
+    if math.isnan(value):
+        # A switch is constant but for its jumps.
+        value = apply_rule(operation, (a, a), (b, b), (b, b))[1]
+        return value, 0.0, 0.0, max(high - value, value - low), 0.0, 0.0
+    # These derivatives are monotone on either side of zero, or of a multiple of pi for tan.
+    turning = math.pi * math.floor(a / math.pi + 0.5) if operation == TAN else 0.0
+    slope, variation = _derivative(operation, a, b), 0.0
+    for x in (near_a[0], near_a[1], min(max(turning, near_a[0]), near_a[1])):
+        change = abs(_derivative(operation, x, b) - slope)
+        variation = change if change > variation or math.isnan(change) else variation
+    residual = variation * da
+    if operation == SQRT and near_a[0] > 0:
+        residual = min(residual, da * da / (8 * near_a[0] * math.sqrt(near_a[0])))
+    return value, slope, 0.0, math.nan if is_power and db > 0 else residual, variation, 0.0
+
+
+@native
+def _polar(operation: int, a: float, b: float, distance: float) -> Local:
+    """At radius `r`, the Hessian of hypot has the norm `1 / r`, and that of atan2 `1 / r**2`."""
+    radius = math.hypot(a, b)
+    curvature = 1 / (radius - distance) if radius > distance else math.inf
+    if operation == ATAN2:
+        variation = distance * curvature * curvature
+        slope_a, slope_b = b / radius / radius, -a / radius / radius
+        return math.atan2(a, b), slope_a, slope_b, variation * distance / 2, variation, variation
+    if radius == 0:
+        return 0.0, 0.0, 0.0, distance, 1.0, 1.0
+    variation = min(distance * curvature, 2.0)
+    residual = min(distance * curvature / 2, 2.0) * distance
+    return radius, a / radius, b / radius, residual, variation, variation
+
+
+@native
+def _derivative(operation: int, x: float, exponent: float) -> float:
+    if operation == SQRT:
+        return 0.5 / math.sqrt(x)
+    if operation == TANH:
+        return 1 / (math.cosh(x) * math.cosh(x))
+    if operation == TAN:
+        return 1 / (math.cos(x) * math.cos(x))
+    if operation == LOG:
+        return 1 / x
+    if operation == LOG1P:
+        return 1 / (1 + x)
+    if operation == EXPM1:
+        return math.exp(x)
+    if operation == ERF:
+        return 2 / math.sqrt(math.pi) * math.exp(-x * x)
+    if operation == ATAN:
+        return 1 / (1 + x * x)
+    if operation == ASIN:
+        return 1 / math.sqrt((1 - x) * (1 + x))
+    if operation == ACOS:
+        return -1 / math.sqrt((1 - x) * (1 + x))
+    if operation == SINH:
+        return math.cosh(x)
+    if operation == COSH:
+        return math.sinh(x)
+    if operation == ASINH:
+        return 1 / math.hypot(1.0, x)
+    if operation == ACOSH:
+        return 1 / math.sqrt((x - 1) * (x + 1))
+    if operation == ATANH:
+        return 1 / ((1 - x) * (1 + x))
+    return exponent * x ** (exponent - 1)
