@@ -74,10 +74,13 @@ class TimedWrapper:
         self._env.reset(seed=0)
         self.seconds: list[float] = []
 
-    def run(self, actions: Array) -> None:
+    def run(self, actions: Array) -> list[dict[str, Any]]:
+        infos = []
         for action in actions:
             start = time.perf_counter()
-            truncated = self._env.step(action)[3]
+            result = self._env.step(action)
             self.seconds.append(time.perf_counter() - start - self._inner.seconds)
-            if truncated:
+            infos.append(result[-1])
+            if result[2] or result[3]:
                 self._env.reset()
+        return infos

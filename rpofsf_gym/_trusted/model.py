@@ -179,8 +179,11 @@ class Model(Record, Shared):
         rounding = vars(self).get("reading_rounding", 0.0)
         return np.asarray(abs(self.measurement_noise).sum(axis=1) + rounding)
 
-    def enclose(self, region: Box, effort: float = 1.0) -> Enclosed:
-        """Enclose the slopes on a region of `(x, u)`, which may be unbounded where it slides."""
+    def enclose(self, region: Box, effort: float = 1.0, hull_only: bool = False) -> Enclosed:
+        """Enclose the slopes on a region of `(x, u)`, which may be unbounded where it slides.
+
+        See `CellEnclosure` for the other arguments.
+        """
         n, (low, high) = self.n, region
         is_whole = self.slides & ~(
             np.append(self.is_angle, [0] * self.m) & (high - low < 7)
@@ -189,8 +192,8 @@ class Model(Record, Shared):
         if not np.isfinite([low, high]).all():
             name = self.limits.names[int(np.argmin(np.isfinite(high - low)))]
             raise CertificateError(f"the model is nonlinear in {name}, which has no bound")
-        dynamics = self.dynamics.enclose((low, high), effort)
-        output = self.output.enclose((low[:n], high[:n]), effort)
+        dynamics = self.dynamics.enclose((low, high), effort, hull_only)
+        output = self.output.enclose((low[:n], high[:n]), effort, hull_only)
         cast = (abs(dynamics.middle) + dynamics.radius)[:, n:] @ self.cast_margins[n : n + self.m]
         readings = SINGLE * (output.largest_value + abs(self.measurement_noise).sum(axis=1))
         return Enclosed(

@@ -37,7 +37,8 @@ class _NoTube(Tube):
     """The estimate is taken for the state, and the model for the plant."""
 
     def prover(self, horizon: int) -> Prover:
-        nothing = np.zeros((horizon + 1, len(self.model.limits.rows), self.model.n + 2))
+        rows, regions = len(self.model.limits.rows), self.ending.regions
+        nothing = np.zeros((regions * (horizon + 1), rows, self.model.n + 2))
         return TableProver(nothing, nothing, needs_box=False)
 
     def observe(self, *unused: Any, **more: Any) -> Array:

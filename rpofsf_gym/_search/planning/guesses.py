@@ -6,7 +6,7 @@ from ..._native import Matrix, Record, Stack, native, run
 from ..._support.symbolic import built_once
 from ..._support.validation import Array
 from ..._trusted.checker import Checker
-from ..._trusted.plan import Estimate, Plan, copy, copy_rows
+from ..._trusted.plan import Estimate, Plan, copy_rows
 from ..._trusted.tubes.local import LocalTube
 from ..._trusted.tubes.tube import Tube
 
@@ -42,6 +42,8 @@ class Guesses(Record):
     def __init__(self, tube: Tube, horizon: int) -> None:
         self.is_local, self.expected = tube.is_local, Plan(tube.model, horizon, False)
         self.expected.steps, self.least = horizon, self.expected.margins
+        # The region in which the margins last widest stands for all.
+        self.expected.region = (tube.steady_margins / tube.model.limits.scale).sum(axis=1).argmax()
         if isinstance(tube, LocalTube):
             self.at_rest, self.per_radius = _resting_margins(tube, horizon)
             self.usual, self.least = self.at_rest.copy(), np.zeros_like(self.at_rest)
@@ -61,7 +63,9 @@ def expect(guesses: Guesses, checker: Checker, is_fresh: bool) -> None:
     expected.level = estimate.turns + 2 * (peak + checker.ending.headroom + 2)
     if not guesses.is_local:
         run(checker.prover.prove, checker.prover, estimate, expected)
-        copy(expected.lasting, expected.margins[last])
+        for row in range(len(expected.lasting)):
+            room = _ON_LASTING if checker.ending.regions > 1 else 0.0
+            expected.margins[last, row] = (1 + room) * expected.lasting[row]
         return
     if is_fresh:
         copy_rows(guesses.at_rest, guesses.usual, last + 1)

@@ -1,5 +1,6 @@
 """The tiers of the search for a plan, cheapest first."""
 
+import math
 import time
 
 from ..._native import Record, Vector, entry, machine_code, native
@@ -7,19 +8,19 @@ from ..._support.symbolic import built_once
 from ..._support.validation import Array
 from ..._trusted.certificate import Proof
 from ..._trusted.checker import Checker
-from ..._trusted.plan import Estimate, copy, copy_rows
+from ..._trusted.plan import Estimate
 from .gains import Schedule
 from .goals import Goals, aim, nearest_region
 from .guesses import Guesses, expect
 from .rollouts import Proposer, feed_back, receivable, set_reference, start_with, try_law
-from .sqp import Sqp, begin, iterate
+from .sqp import Sqp, begin, distance_to_target, is_tethered, iterate
 
 NO_PLAN, ROLLOUT, SQP = range(3)
 # The most QPs in a step, and in each attempt to find a plan where there is none.
 USUAL_SOLVES, FIRST_SOLVES = 16, 30
 # A first plan is sought toward the nearest region, and then toward this many others.
 _OTHER_REGIONS = 3
-_LONGEST_SMOOTHING = 40
+_LONGEST_SMOOTHING, _LOOK_AHEAD = 40, 4
 
 
 class Planner(Record):
@@ -37,6 +38,7 @@ class Planner(Record):
     target: Vector
     smoothing: int
     starts_afresh: bool
+    may_switch: bool
     region: int
     tier: int
 
@@ -116,30 +118,49 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
     ):
         planner.tier = ROLLOUT
         return False
+    planner.may_switch = planner.checker.ending.regions > 1 and planner.region < 0
     begin(sqp, 1, age)
     return resume(planner, solves, allowed)
 
 
 @entry
 def resume(planner: Planner, solves: int, allowed: int) -> bool:
-    proposer, sqp, accepted = planner.proposer, planner.sqp, planner.checker.accepted
     for solve in range(solves):
-        may_gain = iterate(sqp, solve + 1 == allowed)
-        planner.tier = SQP if sqp.has_plan else planner.tier
-        if not may_gain:
-            is_request = True
-            for j in range(len(sqp.nearest)):
-                is_request = is_request and accepted.action[j] == sqp.nearest[j]
-            if (
-                sqp.smoothing == planner.smoothing
-                or is_request
-                or sqp.takes_any
-                or not sqp.has_plan
-            ):
-                return False
-            copy_rows(accepted.points, proposer.reference, len(proposer.reference))
-            copy(accepted.goal, proposer.goal)
-            begin(sqp, planner.smoothing, 0)
+        may_gain = iterate(planner.sqp, solve + 1 == allowed)
+        planner.tier = SQP if planner.sqp.has_plan else planner.tier
+        if not (may_gain or _try_another_region(planner) or _try_smoothing(planner)):
+            return False
+    return True
+
+
+@native
+def _try_another_region(planner: Planner) -> bool:
+    """SQP steps keep to one region, so start again toward the nearest, if that is another."""
+    proposer, sqp, accepted = planner.proposer, planner.sqp, planner.checker.accepted
+    if not planner.may_switch or (sqp.has_plan and (sqp.takes_any or not is_tethered(sqp))):
+        return False
+    ahead = proposer.reference[min(_LOOK_AHEAD, len(proposer.reference) - 1)]
+    region, planner.may_switch = nearest_region(proposer.goals, ahead, len(accepted.start)), False
+    if region == proposer.region:
+        return False
+    to_beat = distance_to_target(sqp, accepted.action) if sqp.has_plan else math.inf
+    set_reference(proposer, -1, region)
+    begin(sqp, 1, -1)
+    sqp.to_beat = to_beat
+    return True
+
+
+@native
+def _try_smoothing(planner: Planner) -> bool:
+    proposer, sqp, accepted = planner.proposer, planner.sqp, planner.checker.accepted
+    is_request = True
+    for j in range(len(sqp.nearest)):
+        is_request = is_request and accepted.action[j] == sqp.nearest[j]
+    if sqp.smoothing == planner.smoothing or is_request or sqp.takes_any or planner.tier == NO_PLAN:
+        return False
+    planner.may_switch = False
+    set_reference(proposer, 0, -1)
+    begin(sqp, planner.smoothing, 0)
     return True
 
 

@@ -28,6 +28,8 @@ _STALE, _WILD = 4e-3, 0.15
 # In half-widths of the input: a gain that is worth one more step, or one more proof of a local
 # tube; and a correction that may be the proximity term's doing.
 _WORTH_A_STEP, _WORTH_A_PROOF, _SNAP = 2e-3, 0.012, 4e-3
+# The ending's multipliers, per unit of correction, from which another region is worth a try.
+_TETHERED = 0.05
 _RESTORING_PROXIMITY, _SOFTNESS, _LEAST_CAUTION = 1e-3, 0.1, 0.02
 
 
@@ -37,6 +39,7 @@ class Sqp(Record):
     smoothing: The number of inputs that the cost covers.
     takes_any: Whether the first accepted plan will do.
     has_plan: Whether one was accepted since `begin`.
+    to_beat: The distance from the target that a plan's action must stay below.
     """
 
     proposer: Proposer
@@ -53,6 +56,7 @@ class Sqp(Record):
     polishings: int
     stalls: int
     violation: float
+    to_beat: float
     may_snap: bool
     solved_for: int
     aimed: Vector
@@ -72,7 +76,7 @@ def begin(sqp: Sqp, smoothing: int, age: int) -> None:
     """`age` is that of the plan in the reference, or -1."""
     is_own = age >= 0 and sqp.solved_for == sqp.proposer.checker.count
     shift_rows(sqp.problem.qp, age if is_own else -1)
-    sqp.solved_for, sqp.may_snap = -1, True
+    sqp.solved_for, sqp.may_snap, sqp.to_beat = -1, True, math.inf
     sqp.smoothing, sqp.may_guess_again = smoothing, sqp.proposer.guesses.is_local
     sqp.has_plan, sqp.is_stale, sqp.is_restoring = False, True, False
     sqp.linearisations, sqp.polishings, sqp.stalls, sqp.violation = 0, 0, 0, math.inf
@@ -119,6 +123,8 @@ def iterate(sqp: Sqp, is_last: bool) -> bool:
         return False
     sqp.is_restoring = sqp.is_restoring and problem.violation > 1e-3
     is_settled = is_optimal and _unused_gain(sqp) < _WORTH_A_STEP
+    if not distance_to_target(sqp, plan.action) < sqp.to_beat:
+        return not is_settled
     if is_settled and _is_near_request(sqp) and sqp.polishings < 2:
         sqp.polishings, sqp.is_stale, is_settled = sqp.polishings + 1, True, False
     # An unsettled plan is still worth keeping, where that is cheap or nothing better may come.
@@ -214,6 +220,23 @@ def _unused_gain(sqp: Sqp) -> float:
 
 
 @native
+def distance_to_target(sqp: Sqp, action: Vector) -> float:
+    distance = 0.0
+    for j in range(len(action)):
+        distance = math.hypot(distance, action[j] - sqp.target[j])
+    return distance
+
+
+@native
+def is_tethered(sqp: Sqp) -> bool:
+    """Whether the ending, and not only the limits, holds the action back."""
+    qp, pull = sqp.problem.qp, 0.0
+    for a in range(qp.active):
+        pull += qp.multipliers[a] if qp.rows[a] >= len(qp.upper) - len(qp.ends) else 0.0
+    return pull > _TETHERED * _correction(sqp) > 0
+
+
+@native
 def _correction(sqp: Sqp) -> float:
     reference, n, largest = sqp.proposer.reference, len(sqp.problem.qp.start), 0.0
     for j in range(len(sqp.nearest)):
@@ -255,6 +278,8 @@ def _guess_again(sqp: Sqp) -> None:
         feed_back(proposer, plan.points[k], k, proposer.reference[k], qp.gains[qp.steps - 1])
     plan.steps = plan.handover = qp.steps
     set_gains(proposer.gains)
+    if sqp.to_beat < math.inf:
+        return
     is_accepted = check(proposer.checker)
     sqp.has_plan = is_accepted
     if proposer.checker.has_margins:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._model.scales import start_of
 from ..._support.errors import SynthesisError
+from ..._support.symbolic import built_once
 from ..._support.validation import Array
 from ..._trusted.estimation.set_membership import SetEstimator
 from ..._trusted.model import Model, model_of
@@ -98,6 +99,24 @@ def first_estimate(model: Model, state: Array) -> Estimate:
     estimator.measurement[:] = estimator.model.output.value.at(state)
     estimator.reset(model.system.initial_state)
     return estimator.estimate
+
+
+@built_once
+def usual_radius(model: Model) -> Array:
+    """The estimator's box some steps after an exact start, with no noise to narrow it."""
+    state, inputs = start_of(model.system), np.mean(model.system.input_bounds, axis=0)
+    estimator = SetEstimator(model_of(model.system))
+    estimator.measurement[:], estimator.action[:] = estimator.model.output.value.at(state), inputs
+    estimator.reset((state, state))
+    radius = np.zeros(model.n)
+    for _ in range(30):
+        state = estimator.model.dynamics.value.at(state, inputs)
+        estimator.measurement[:] = estimator.model.output.value.at(state)
+        estimator.update(known_safe=False)
+        if estimator.fault is not None:
+            break
+        radius = estimator.estimate.radius.copy()
+    return radius
 
 
 def _linearised(

@@ -15,7 +15,7 @@ from ..._support.errors import CertificateError
 from ..._support.progress import Progress
 from ..._support.validation import Array
 from ..._trusted.backup import wrapped
-from ..._trusted.endings.equilibria import RegionDesign, unit_set
+from ..._trusted.endings.equilibria import ENOUGH, RegionDesign, unit_set
 from ..._trusted.model import SLACK
 from ..riccati import lqr
 from .anchor import Anchor
@@ -93,11 +93,12 @@ def find_core(anchor: Anchor, tube_gain: Array, grows: bool) -> RegionDesign:
     def attempt(shares: Array, candidates: list[tuple[Array, Array]]) -> RegionDesign | None:
         core = anchor.shrunk(shares, axes).region
         with contextlib.suppress(CertificateError):
-            slopes = model.enclose((core[0], core[1]), _QUICK).dynamics
-            for gain, metric in candidates:
-                with contextlib.suppress(CertificateError):
-                    if SLACK * slopes.norm(metric, unit_set(model, gain, metric)[0]) < 0.9995:
-                        return RegionDesign(anchor.point, gain, metric, core, anchor.region)
+            for effort in (0.0, _QUICK):
+                slopes = model.enclose((core[0], core[1]), effort).dynamics
+                for gain, metric in candidates:
+                    with contextlib.suppress(CertificateError):
+                        if SLACK * slopes.norm(metric, unit_set(model, gain, metric)[0]) < ENOUGH:
+                            return RegionDesign(anchor.point, gain, metric, core, anchor.region)
         return None
 
     # The last law is a poor one, and serves only where the others cannot.
@@ -138,7 +139,7 @@ def braking_room(anchor: Anchor) -> Array:
     """The room of each state and input; but no more than braking takes, for a position."""
     n, room = (
         anchor.model.n,
-        np.minimum(anchor.whole_room[: anchor.point.size], anchor.model.limits.half_width),
+        np.minimum(anchor.room[: anchor.point.size], anchor.model.limits.half_width),
     )
     shares = room / anchor.model.limits.half_width
     # The steps in which full input takes the fastest state across its room.

@@ -14,9 +14,10 @@ from .linear import spectral_radius
 from .terminal import steering_gain
 
 LADDER = (10, 12, 15, 20, 25, 30, 35, 40, 50, 60, 70, 80, 90, 100, 120, 150, 200, 250, 300, 400)
-# Near the edge of what can be saved, a small loss of room is a large loss of actions. Where plans
-# stop anywhere, the last few states to be saved are those that barely stop at all.
-_KEPT_IF_PINNED, _KEPT = 0.9998, 0.998
+# Near the edge of what can be saved, a small loss of room is a large loss of actions.
+_KEPT_IF_PINNED = 0.9998
+# Where plans stop anywhere, the last states to be saved are the few that barely stop at all.
+_KEPT_ON_AVERAGE = 0.99
 _DIRECTIONS = 12
 
 
@@ -25,13 +26,20 @@ def choose_horizon(anchor: Anchor, proof: Proof) -> int:
     time_constant = 1 / (1 - spectral_radius(anchor.a + anchor.b @ steering_gain(anchor)))
     longest, model = int(np.clip(8 * time_constant, 40, LADDER[-1])), anchor.model
     program, index = _Program(anchor, proof), 0
-    kept = _KEPT_IF_PINNED if anchor.is_pinned else _KEPT
-    for direction in np.random.default_rng(0).normal(size=(_DIRECTIONS, model.n)):
+    directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, model.n))
+    directions *= ~model.slides[: model.n] | (model.is_angle == 1)
+    wanted = np.array([program.extent(direction, longest) for direction in directions])
+    kept, goal = np.zeros(_DIRECTIONS), _KEPT_IF_PINNED if anchor.is_pinned else _KEPT_ON_AVERAGE
+    while LADDER[index] < longest:
         deliver_signals()
-        direction *= ~model.slides[: model.n] | (model.is_angle == 1)
-        wanted = kept * program.extent(direction, longest)
-        while LADDER[index] < longest and program.extent(direction, LADDER[index]) < wanted:
-            index += 1
+        for k in np.flatnonzero(kept < _KEPT_IF_PINNED):
+            kept[k] = (
+                program.extent(directions[k], LADDER[index]) / wanted[k] if wanted[k] > 0 else 1
+            )
+        if (kept.min() if anchor.is_pinned else kept.mean()) >= goal:
+            break
+        # Far from the goal, a rung can be skipped.
+        index = min(index + 1 + (kept.mean() < 0.85), len(LADDER) - 1)
     # The linear program knows nothing of detours around nonlinear constraints.
     return LADDER[min(index + bool(model.limits.curved_names), len(LADDER) - 1)]
 

@@ -9,19 +9,22 @@ from ..._support.progress import Progress
 from ..._support.validation import Array
 from ..._trusted.endings.equilibria import RegionDesign
 from ..._trusted.limits import NO_LIMIT
-from ..._trusted.tubes.joint import AllTimeBound, JointErrors, too_nonlinear
-from ..._trusted.tubes.local import END_EFFORT
+from ..._trusted.model import Enclosed
+from ..._trusted.tubes.joint import END_EFFORT, JointErrors, too_nonlinear
+from ..._trusted.tubes.reachable import narrowed, tabulate
 from ..riccati import kalman, lqr
-from .anchor import Anchor
+from .anchor import Anchor, usual_radius
 from .atlas import cover, find_core
 from .gains import GainTuner
+from .regions import SNUG, Gains, around, crowding, grown_extents, snug_extents, steady_margins
 from .terminal import find_terminal
 
 Design = dict[str, Array]
-Gains = tuple[Array, Array]
 
 _QUICK = 1 / 32
-_REGION_SHARES = (1.0, 0.65, 0.45, 0.3, 0.2, 0.13, 0.08, 0.05, 0.03, 0.015)
+# Below this loop gain, a region could win back little of the margins.
+_WORTH_A_REGION, _USUAL_HORIZON = 0.4, 40
+_NO_GAINS = "no gains were found that make the errors decay"
 
 
 def design_reachable(anchor: Anchor, progress: Progress) -> Design:
@@ -31,26 +34,73 @@ def design_reachable(anchor: Anchor, progress: Progress) -> Design:
     if anchor.is_pinned:
         return _pinned(anchor, tuner, progress)
 
-    def build(near: Anchor) -> tuple[RegionDesign, Gains]:
-        return find_core(near, tuner.gains[0], grows=near is anchor), tuner.gains
+    axes = _curved_axes(anchor)
+    shares = (
+        _narrow_region(anchor, axes, tuner) if tuner.loop_gain > _WORTH_A_REGION else np.ones(1)
+    )
 
-    axes = anchor.model.dynamics.curved_axes
-    return _listed(anchor, cover(anchor, axes, tuner.margins, build, progress), None)
+    def build(near: Anchor) -> tuple[RegionDesign, Gains]:
+        return find_core(near.shrunk(shares, axes), tuner.gains[0], near is anchor), tuner.gains
+
+    return _listed(anchor, cover(anchor, axes, 0.5 * tuner.margins, build, progress), None)
+
+
+def _curved_axes(anchor: Anchor) -> Array:
+    return np.union1d(anchor.model.dynamics.curved_axes, anchor.model.output.curved_axes).astype(
+        int
+    )
+
+
+def _narrow_region(anchor: Anchor, axes: Array, tuner: GainTuner) -> Array:
+    """The shares of the region that the margins which last fill least."""
+    model = anchor.model
+    errors = JointErrors(model, model.everywhere(), *tuner.gains)
+    start = np.append(usual_radius(model), [1, 0])
+
+    def cost(shares: Array) -> float:
+        near = anchor.shrunk(shares, axes)
+        lasting = (
+            tabulate(errors, narrowed(errors, near.region, _QUICK), _USUAL_HORIZON)[1][-1] @ start
+        )
+        # A region must also leave room for the ending's own set.
+        crowding = np.maximum(lasting / near.room - 0.6, 0.0).max()
+        return float(np.linalg.norm(lasting / anchor.room, 4) + crowding)
+
+    shares = np.ones(anchor.point.size)
+    least = cost(shares)
+    for axis in [*axes, *axes]:
+        while True:
+            trial = np.where(np.arange(shares.size) == axis, 0.75 * shares, shares)
+            if not (found := cost(trial)) < 0.985 * least:
+                break
+            shares, least = trial, found
+    return shares
 
 
 def design_local(anchor: Anchor, progress: Progress) -> Design:
-    model = anchor.model
-    axes = np.union1d(model.dynamics.curved_axes, model.output.curved_axes).astype(int)
-    shares, best = _shape_region(anchor, axes, progress)
-    home = anchor.shrunk(shares, axes)
-    tuner = _tuner_on(home, END_EFFORT)
-    tuner.try_gains_of(best)
+    """Gains and region depend on each other, so both grow in turn from the linearisation."""
+    model, axes, half = anchor.model, _curved_axes(anchor), anchor.model.limits.half_width
+    progress("sizing the terminal region")
+    tuner = GainTuner(anchor, _enclosed(around(anchor, axes, 1e-6 * half), 0.0))
     tuner.try_grid()
+    if not tuner.margins.max() < np.inf:
+        raise CertificateError(_NO_GAINS)
+    extents = np.maximum(SNUG * tuner.margins[: half.size], 1e-3 * half)
+    for is_last in (False, True):
+        if not is_last and crowding(around(anchor, axes, extents), tuner.gains, 0.0) > 0.9:
+            for _ in range(3):
+                tuner.refine(by_entries=False)
+                extents = np.maximum(SNUG * tuner.margins[: half.size], 1e-3 * half)
+                tuner = _retuned(around(anchor, axes, extents), tuner, 0.0)
+            tuner.refine(by_entries=False)
+        extents = grown_extents(anchor, axes, tuner.gains, extents, _QUICK)
+        home = around(anchor, axes, extents)
+        tuner = _retuned(home, tuner, END_EFFORT if is_last else _QUICK)
     # Plans that stop anywhere take their gains from the weights, so only these are tuned.
     _finish_tuning(tuner, progress, by_entries=anchor.is_pinned)
     if anchor.is_pinned:
         return _pinned(home, tuner, progress)
-    weights, n = tuner.weights, model.n
+    weights, n, usual = tuner.weights, model.n, crowding(home, tuner.gains, _QUICK)
 
     def build(near: Anchor) -> tuple[RegionDesign, Gains]:
         if near is anchor:
@@ -59,70 +109,33 @@ def design_local(anchor: Anchor, progress: Progress) -> Design:
         a, b = np.hsplit(model.dynamics.slope_at(near.point), [n])
         c = model.output.slope_at(near.point[:n])
         gains = lqr(a, b, states, inputs)[0], kalman(a, c, process, sensor)[0]
-        for factor in (1.0, 0.6, 0.3):
-            smaller = near.shrunk(factor * shares, axes)
-            if _holds_tube(smaller, gains):
-                return find_core(smaller, gains[0], grows=False), gains
-        raise CertificateError("no region holds the tube")
+        region = around(near, axes, extents)
+        if not crowding(region, gains, _QUICK) < min(max(1.3 * usual, 0.5), 0.9):
+            snug = snug_extents(near, axes, gains)
+            region = around(near, axes, grown_extents(near, axes, gains, snug, 0.0))
+            if not (steady_margins(region, gains, 0.0) < 0.8 * region.room).all():
+                raise CertificateError("no region holds the tube")
+        return find_core(region, gains[0], grows=False), gains
 
     return _listed(anchor, cover(anchor, axes, tuner.margins, build, progress), weights)
 
 
-def _shape_region(anchor: Anchor, axes: Array, progress: Progress) -> tuple[Array, GainTuner]:
-    """Choose the region that the tube fills least: a smaller one is more linear."""
-    options, failure = [], None
-    for share in _REGION_SHARES[: None if axes.size else 1]:
-        progress(f"trying a terminal region of {share:.0%}")
-        shares = np.full(anchor.point.size, share)
-        try:
-            tuner = _tuner_on(anchor.shrunk(shares, axes), _QUICK)
-        except CertificateError as error:
-            failure = error
-            continue
-        tuner.try_grid()
-        options.append((tuner.cost, shares, tuner))
-        if tuner.cost < np.log(0.3) or tuner.cost > min(cost for cost, *_ in options) + 0.2:
-            break
-    if not options:
-        raise failure or CertificateError("no region was found")
-    _, shares, best = min(options, key=lambda option: option[0])
-
-    progress("shaping the terminal region")
-    for axis in axes:
-        for factor in (1.6, 1 / 1.6):
-            while (trial := min(1.0, float(factor * shares[axis]))) != shares[axis]:
-                reshaped = np.where(np.arange(shares.size) == axis, trial, shares)
-                try:
-                    tuner = _tuner_on(anchor.shrunk(reshaped, axes), _QUICK)
-                except CertificateError:
-                    break
-                tuner.try_gains_of(best)
-                if not tuner.cost < best.cost - (0.0 if factor > 1 else 0.03):
-                    break
-                shares, best = reshaped, tuner
-    return shares, best
+def _enclosed(anchor: Anchor, effort: float) -> Enclosed:
+    return anchor.model.enclose((anchor.region[0], anchor.region[1]), effort, hull_only=True)
 
 
-def _tuner_on(anchor: Anchor, effort: float) -> GainTuner:
-    return GainTuner(anchor, anchor.model.enclose((anchor.region[0], anchor.region[1]), effort))
-
-
-def _holds_tube(anchor: Anchor, gains: Gains) -> bool:
-    try:
-        enclosed = anchor.model.enclose((anchor.region[0], anchor.region[1]), _QUICK)
-        bound = AllTimeBound(JointErrors(anchor.model, enclosed, *gains))
-    except CertificateError:
-        return False
-    return bool(
-        bound.constants["loop_gain"] < 0.9 and (bound.steady_margins < 0.8 * anchor.room).all()
-    )
+def _retuned(anchor: Anchor, last: GainTuner, effort: float) -> GainTuner:
+    tuner = GainTuner(anchor, _enclosed(anchor, effort))
+    tuner.try_gains_of(last)
+    tuner.try_grid()
+    return tuner
 
 
 def _finish_tuning(tuner: GainTuner, progress: Progress, by_entries: bool) -> None:
     progress("tuning the gains")
     tuner.refine(by_entries)
     if not tuner.margins.max() < float("inf"):
-        raise CertificateError("no gains were found that make the errors decay")
+        raise CertificateError(_NO_GAINS)
     if not tuner.loop_gain < 1:
         raise too_nonlinear(tuner.loop_gain)
 

@@ -38,7 +38,7 @@ class _Found:
         self.proof, self.starts = proof, starts
         limits, tube = proof.tube.model.limits, proof.tube
         room = limits.room(tube.ending.equilibria[0])
-        self.share = float((tube.steady_margins[0] / room).max())
+        self.share = float((tube.course_margins / room).max())
 
     @functools.cached_property
     def freedom(self) -> float:
@@ -109,6 +109,8 @@ def _attempt(anchor: Anchor, method: str, horizon: int | None, progress: Progres
     proof = Proof(anchor.model.system, StoredDesign(method, 1, design))
     progress("choosing the horizon")
     proof = proof.with_horizon(horizon or choose_horizon(anchor, proof))
+    if horizon is None and proof.tube.is_local and not anchor.is_pinned:
+        proof = _freest_horizon(proof, progress)
     trials = Trials(proof)
     if not trials.has_plan_at_rest():
         row = int(np.argmax(proof.tube.steady_margins[0] / anchor.room))
@@ -127,3 +129,22 @@ def _attempt(anchor: Anchor, method: str, horizon: int | None, progress: Progres
         if starts > found.starts + 0.1 or starts == 1:
             found = _Found(proof.with_horizon(longer), starts)
     return found
+
+
+def _freest_horizon(proof: Proof, progress: Progress) -> Proof:
+    """The linearisation knows neither the way to the next region, nor how a local tube grows."""
+    rungs = [steps for steps in LADDER if steps >= proof.horizon][:6]
+    freedoms = [Trials(proof).freedom()]
+    for steps in rungs[1:]:
+        progress(f"trying a horizon of {steps}")
+        freedoms.append(Trials(proof.with_horizon(steps)).freedom())
+        if len(freedoms) > 2 and freedoms[-1] < 1.02 * freedoms[-3]:
+            break
+    first = next(k for k, freedom in enumerate(freedoms) if freedom >= 0.98 * max(freedoms))
+    # Passing from region to region takes a little longer than stopping in one.
+    spare = (
+        proof.tube.ending.regions > 1
+        and first > 0
+        and freedoms[first + 1 :][:1] >= [0.95 * freedoms[first]]
+    )
+    return proof.with_horizon(rungs[first + spare])

@@ -7,7 +7,7 @@ from ..._trusted.certificate import Proof
 from ..._trusted.plan import Estimate
 from ..planning.planner import Planner
 from ..planning.refusal import explain_refusal
-from .anchor import first_estimate
+from .anchor import first_estimate, usual_radius
 
 _STARTS, _STATES, _SOLVES = 16, 120, 12
 
@@ -52,7 +52,7 @@ class Trials:
     def freedom(self) -> float:
         """The share of all states that have a plan, less a little for the room that it takes."""
         model, plan = self._model, self._planner.checker.accepted
-        radius = 0.3 * self._proof.tube.steady_margins[0, : model.n]
+        radius = usual_radius(model)
         is_limited, shares = np.isfinite(model.limits.high) | np.isfinite(model.limits.low), []
         for state in np.random.default_rng(0).uniform(*usual_box(model.system), (_STATES, model.n)):
             if self.has_plan(state, radius, _SOLVES):

@@ -27,8 +27,8 @@ from ..model import SLACK, Model
 from ..plan import Plan
 from .ending import Ending
 
-# The share of the usual number of cells that is spent on a core.
-_CORE_EFFORT = 0.125
+# The shares of the usual number of cells that are spent on a core, until its rate is low enough.
+_CORE_EFFORTS, ENOUGH = (0.0, 1 / 32, 0.125, 1.0), 0.9995
 _HEADROOM = 8.0
 
 
@@ -79,8 +79,11 @@ def prove_contraction(model: Model, design: RegionDesign) -> Contraction:
     if not (design.core[0] < design.core[1]).all():
         raise CertificateError("the terminal core is not a box")
     onto_points, reach = unit_set(model, design.gain, design.metric)
-    slopes = model.enclose((design.core[0], design.core[1]), _CORE_EFFORT).dynamics
-    rate = SLACK * slopes.norm(design.metric, onto_points)
+    for effort in _CORE_EFFORTS:
+        slopes = model.enclose((design.core[0], design.core[1]), effort).dynamics
+        rate = SLACK * slopes.norm(design.metric, onto_points)
+        if rate < ENOUGH:
+            break
     if not rate < 1:
         raise CertificateError(f"the terminal set is not invariant: its rate is {rate:.4f}")
     return Contraction(rate, reach, slopes.rounding)

@@ -1,24 +1,25 @@
 """Enclosing a function and its Jacobian on a grid of cells that covers a box.
 
-Each cell has two enclosures of the Jacobian, and keeps what both allow. One evaluates the
-Jacobian's graph in intervals, and is the tighter on a wide cell. The other is centred: the slope
-at the cell's middle, plus the `defect` of each node, carried to the outputs as in `expansion`:
-
-    defect = variation_a * |d a / d z| + variation_b * |d b / d z|
+Each is enclosed twice on a cell, and what both allow is kept. Interval arithmetic is the tighter
+on a wide cell. The expansion around the cell's middle keeps what cancels, and is off only by the
+square of the cell's width. At full effort, cells on which both fail are halved.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._native import Matrix, Record, Stack, Vector, entry, machine_code, native
+from ..._native import Matrix, Record, entry, machine_code
+from ..._support.signals import deliver_signals
 from ..._support.validation import Array, Box
-from .expansion import DOUBLE, Expandable, Expansion, expand
+from .expansion import Expandable, Expansion, expand
 from .tape import Tape, output_bounds, propagate
 
-# Interval operations to spend on one enclosure, and the most cells to spend them on.
-_WORK = 1e7
-_MAX_CELLS = 4096
+# Operations to spend on one enclosure, and the most cells to spend them on.
+_WORK, _MAX_CELLS = 1e8, 4096
+# The most cells that may be halved in all, and the most times for each.
+_MOST_HALVED, _DEEPEST = 2000, 40
 
 
 class Cells(NamedTuple):
@@ -38,41 +39,101 @@ class Cells(NamedTuple):
 
     def are_bounded(self) -> Any:
         parts = *self.values, *self.slopes, self.rounding
-        return np.all([np.isfinite(p).reshape(len(p), -1).all(axis=1) for p in parts], axis=0)
+        return np.all([np.isfinite(p).all(axis=tuple(range(1, p.ndim))) for p in parts], axis=0)
+
+    def where(self, chosen: Any) -> "Cells":
+        boxes, values, slopes = ((low[chosen], high[chosen]) for low, high in self[:3])
+        return Cells(boxes, values, slopes, self.rounding[chosen])
+
+
+def _joined(fields: Any) -> Any:
+    if isinstance(fields[0], tuple):
+        return tuple(np.concatenate(ends) for ends in zip(*fields, strict=True))
+    return np.concatenate(fields)
 
 
 class CellEnclosure:
     """Cuts the cells along the axes where that narrows the Jacobian's enclosure most."""
 
-    def __init__(self, jacobian: Tape, expandable: Expandable) -> None:
-        self._jacobian, self._expandable = jacobian, expandable
-        self._budget = min(_MAX_CELLS, _WORK / len(jacobian))
+    def __init__(self, function: Expandable, jacobian: Expandable, fused_jacobian: Tape) -> None:
+        self._function, self._jacobian, self._fused = function, jacobian, fused_jacobian
+        work = 8 * len(fused_jacobian) + len(jacobian.ancestors)
+        self._budget = min(_MAX_CELLS, _WORK / work)
 
-    def __call__(self, box: Box, effort: float = 1.0) -> Cells:
-        counts, axes = self._cuts(box, self._budget * effort), self._expandable.curved
+    def __call__(self, box: Box, effort: float = 1.0, hull_only: bool = False) -> Cells:
+        """Spend a share `effort` of the usual number of cells.
+
+        With `hull_only`, spend just one where more would barely narrow the bounds on the whole box.
+        """
+        effort = 0.0 if hull_only and effort > 0 and self._is_small(box) else effort
+        counts, axes = self._cuts(box, self._budget * effort), self._function.curved
         places = np.indices(counts[axes].tolist() or [1]).reshape(max(len(axes), 1), -1)
         lows, highs = (np.tile(end, (places.shape[1], 1)) for end in box)
         for axis, place in zip(axes, places, strict=False):
             edges = np.linspace(box[0][axis], box[1][axis], counts[axis] + 1)
             lows[:, axis], highs[:, axis] = edges[place], edges[place + 1]
-        return self.on(lows, highs)
+        parts, allowed = [self.on(lows, highs)], _MOST_HALVED
+        for _ in range(_DEEPEST if len(axes) and effort >= 1 else 0):
+            is_bounded = parts[-1].are_bounded()
+            allowed -= (~is_bounded).sum()
+            if is_bounded.all() or allowed < 0:
+                break
+            lows, highs = (end[~is_bounded] for end in parts[-1].boxes)
+            middles = lows / 2 + highs / 2
+            if not self.on(middles, middles).are_bounded().all():
+                break
+            parts[-1:] = parts[-1].where(is_bounded), self._halved(lows, highs, box)
+        cells = Cells(*(_joined(fields) for fields in zip(*parts, strict=True)))
+        if len(cells.rounding) == 1:
+            return cells
+        # So more effort never gives wider bounds than none.
+        (low, high), (least, most) = cells.slopes, self.on(box[0][None], box[1][None]).slopes
+        return cells._replace(slopes=(np.maximum(low, least), np.minimum(high, most)))
 
     def on(self, lows: Array, highs: Array) -> Cells:
-        centred = _Centred(Expansion(self._expandable), lows, highs)
-        machine_code(_centre_each)(centred)
-        low, high = (
-            end.reshape(centred.slopes.shape) for end in self._jacobian.enclose(lows, highs)
-        )
-        with np.errstate(invalid="ignore"):
-            # Either enclosure is valid alone, so a NaN in one may be dropped.
-            low = np.fmax(low, centred.slopes - centred.spreads)
-            high = np.fmin(high, centred.slopes + centred.spreads)
+        deliver_signals()
+        values, slopes = (_Bounds(f, lows, highs) for f in (self._function, self._jacobian))
+        for bounds in (values, slopes):
+            machine_code(_bound_each)(bounds)
+        low, high = self._fused.enclose(lows, highs)
+        shape = (*values.lowest.shape, lows.shape[1])
+        low, high = np.maximum(low, slopes.lowest), np.minimum(high, slopes.highest)
+        ends = values.lowest, values.highest
         return Cells(
-            (lows, highs), (centred.lowest, centred.highest), (low, high), centred.rounding
+            (lows, highs), ends, (low.reshape(shape), high.reshape(shape)), values.rounding
         )
 
+    def _is_small(self, box: Box) -> bool:
+        """Whether the enclosure on the box is close to the sum of the changes along each axis."""
+        middle, is_axis = (
+            box[0] / 2 + box[1] / 2,
+            np.eye(len(box[0]), dtype=bool)[self._function.curved],
+        )
+        ends = [np.where(is_axis, end, middle) for end in box]
+        low, high = self.on(np.vstack([box[0], *ends]), np.vstack([box[1], *ends])).slopes
+        changes = abs(np.subtract(*np.split(low[1:], 2))).sum(axis=0)
+        with np.errstate(invalid="ignore"):
+            return bool(
+                (
+                    high[0] - low[0] <= 1.15 * changes + 0.02 * changes.max(axis=1, keepdims=True)
+                ).all()
+            )
+
+    def _halved(self, lows: Array, highs: Array, box: Box) -> Cells:
+        """Each cell's two halves along the axis where that bounds most, or else the widest."""
+        axes, count = self._function.curved, len(lows)
+        is_cut = np.eye(lows.shape[1], dtype=bool)[axes][:, None]
+        middles = lows / 2 + highs / 2
+        starts = np.stack(np.broadcast_arrays(lows, np.where(is_cut, middles, lows)), axis=1)
+        ends = np.stack(np.broadcast_arrays(np.where(is_cut, middles, highs), highs), axis=1)
+        halves = self.on(starts.reshape(-1, lows.shape[1]), ends.reshape(-1, lows.shape[1]))
+        widths = (highs - lows)[:, axes].T / (box[1] - box[0] + 1e-300)[axes, None]
+        scores = halves.are_bounded().reshape(len(axes), 2, count).sum(axis=1) + widths / 2
+        is_chosen = np.arange(len(axes))[:, None, None] == scores.argmax(axis=0)
+        return halves.where(np.broadcast_to(is_chosen, (len(axes), 2, count)).ravel())
+
     def _cuts(self, box: Box, budget: float) -> Any:
-        (low, high), axes = box, self._expandable.curved
+        (low, high), axes = box, self._function.curved
         counts = np.ones(low.size, dtype=int)
         probes = np.random.default_rng(0).random((3, 1, low.size))
         while axes.size and 2 * counts.prod() <= budget:
@@ -89,86 +150,61 @@ class CellEnclosure:
         return counts
 
 
-class _Centred(Record):
+class _Bounds(Record):
     expansion: Expansion
     lows: Matrix
     highs: Matrix
     lowest: Matrix
     highest: Matrix
-    slopes: Stack
-    spreads: Stack
     rounding: Matrix
-    errors: Vector
-    slips: Vector
 
-    def __init__(self, expansion: Expansion, lows: Array, highs: Array) -> None:
-        self.expansion, self.lows, self.highs = expansion, lows, highs
-        self.slopes, self.spreads = np.zeros((2, len(lows), *expansion.slope.shape))
-        self.lowest, self.highest, self.rounding = np.zeros((3, len(lows), len(expansion.value)))
-        self.errors, self.slips = np.zeros((2, len(expansion.values)))
+    def __init__(self, function: Expandable, lows: Array, highs: Array) -> None:
+        self.expansion, self.lows, self.highs = Expansion(function), lows, highs
+        self.lowest, self.highest, self.rounding = np.zeros(
+            (3, len(lows), len(function.tape.outputs))
+        )
 
 
 @entry
-def _centre_each(centred: _Centred) -> None:
-    expansion, intervals = centred.expansion, centred.expansion.intervals
+def _bound_each(bounds: _Bounds) -> None:
+    expansion, intervals = bounds.expansion, bounds.expansion.intervals
     function, point, reach = expansion.function, expansion.point, expansion.reach
-    first = len(expansion.values) - len(function.kinds)
-    for cell in range(len(centred.lows)):
-        low, high = centred.lows[cell], centred.highs[cell]
+    first, errors = len(expansion.values) - len(function.kinds), expansion.residuals
+    for cell in range(len(bounds.lows)):
+        low, high = bounds.lows[cell], bounds.highs[cell]
         for i in range(len(point)):
             point[i] = low[i] / 2 + high[i] / 2
             reach[i] = max(high[i] - point[i], point[i] - low[i])
-        is_centred = expand(expansion)
+        is_expanded = expand(expansion)
         for i in range(len(point)):
             intervals.low[i], intervals.high[i] = low[i], high[i]
         propagate(intervals)
         for output in range(len(expansion.value)):
+            least, most = output_bounds(intervals, output)
             extent = expansion.remainder[output]
             for i in range(len(point)):
-                slope = centred.slopes[cell, output, i] = expansion.slope[output, i]
-                centred.spreads[cell, output, i] = DOUBLE * abs(slope) if is_centred else np.inf
-                extent += abs(slope) * reach[i]
-            least, most = output_bounds(intervals, output)
-            if is_centred:
+                extent += abs(expansion.slope[output, i]) * reach[i]
+            if extent < math.inf:
                 least = max(least, expansion.value[output] - extent)
                 most = min(most, expansion.value[output] + extent)
-            centred.lowest[cell, output], centred.highest[cell, output] = least, most
-        for c in range(len(function.curved)):
-            _find_defects(expansion, c, centred.errors, centred.slips)
-            for output in range(len(expansion.value)):
-                spread = (1 + DOUBLE) * _at_output(expansion, output, centred.errors)
-                centred.spreads[cell, output, function.curved[c]] += spread
+            bounds.lowest[cell, output], bounds.highest[cell, output] = least, most
 
-        for node in range(first, len(expansion.values)):
-            size = max(-intervals.low[node], intervals.high[node])
-            near = abs(expansion.values[node]) + expansion.spans[node] + expansion.slips[node]
-            size = near if is_centred and not size < near else size
-            centred.errors[node] = function.roundings[node - first] * size
-        if not is_centred:
+        # Each node rounds by a share of its size on the cell, which the adjoints carry on.
+        if not is_expanded:
             for i in range(len(point)):
                 reach[i] = 0.0
             expand(expansion)
+            for i in range(len(point)):
+                intervals.low[i], intervals.high[i] = low[i], high[i]
+            propagate(intervals)
+        for node in range(first, len(errors)):
+            size = max(-intervals.low[node], intervals.high[node])
+            near = abs(expansion.values[node]) + expansion.spans[node] + expansion.slips[node]
+            size = near if is_expanded and not size < near else size
+            errors[node] = function.roundings[node - first] * size
         for output in range(len(expansion.value)):
-            centred.rounding[cell, output] = _at_output(expansion, output, centred.errors)
-
-
-@native
-def _find_defects(expansion: Expansion, column: int, defects: Vector, slips: Vector) -> None:
-    """`slips` bounds how far each node's derivative lies from its tangent at the middle."""
-    operations, tangents = expansion.function.tape.operations, expansion.tangents
-    partials, variations = expansion.partials, expansion.variations
-    for k in range(len(operations)):
-        node, i, j = len(slips) - len(operations) + k, operations[k, 1], operations[k, 2]
-        defects[node] = variations[node, 0] * (abs(tangents[i, column]) + slips[i])
-        defects[node] += variations[node, 1] * (abs(tangents[j, column]) + slips[j])
-        inherited = abs(partials[node, 0]) * slips[i] + abs(partials[node, 1]) * slips[j]
-        slips[node] = inherited + defects[node]
-
-
-@native
-def _at_output(expansion: Expansion, output: int, errors: Vector) -> float:
-    function, total = expansion.function, 0.0
-    for place in range(function.starts[output], function.starts[output + 1]):
-        node = function.ancestors[place]
-        total += abs(expansion.adjoints[output, node]) * errors[node]
-    return total
+            total = 0.0
+            for place in range(function.starts[output], function.starts[output + 1]):
+                node = function.ancestors[place]
+                total += abs(expansion.adjoints[output, node]) * errors[node]
+            bounds.rounding[cell, output] = total

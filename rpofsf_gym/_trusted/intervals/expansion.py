@@ -89,7 +89,6 @@ class Expansion(Record):
     remainder: Vector
     values: Vector
     partials: Matrix
-    variations: Matrix
     tangents: Matrix
     spans: Vector
     slips: Vector
@@ -105,7 +104,7 @@ class Expansion(Record):
         self.slope = np.zeros((len(tape.outputs), tape.n_inputs))
         self.values = self.intervals.low.copy()
         self.spans, self.slips, self.residuals = (np.zeros(nodes) for _ in range(3))
-        self.partials, self.variations = np.zeros((nodes, 2)), np.zeros((nodes, 2))
+        self.partials = np.zeros((nodes, 2))
         self.partials[nodes - len(function.weights) :] = function.weights
         self.tangents = np.zeros((nodes, len(function.curved)))
         self.tangents[function.curved, np.arange(len(function.curved))] = 1.0
@@ -164,13 +163,11 @@ def _forward(expansion: Expansion) -> None:
         else:
             da, db = spans[i] + slips[i], spans[j] + slips[j]
             if kind == IS_COMMON:
-                local = common_operation(operation, a, b, da, db)
+                value, slope_a, slope_b, residual = common_operation(operation, a, b, da, db)
             else:
                 near_a, near_b = _near(expansion, i, da), _near(expansion, j, db)
-                local = other_operation(operation, a, b, near_a, near_b)
-            value, slope_a, slope_b, residual = local[0], local[1], local[2], local[3]
+                value, slope_a, slope_b, residual = other_operation(operation, a, b, near_a, near_b)
             partials[node, 0], partials[node, 1] = slope_a, slope_b
-            expansion.variations[node, 0], expansion.variations[node, 1] = local[4], local[5]
         span = 0.0
         for c in range(len(function.curved)):
             tangents[node, c] = slope_a * tangents[i, c] + slope_b * tangents[j, c]
@@ -195,8 +192,13 @@ def _backward(expansion: Expansion) -> None:
     operations, first = tape.operations, len(partials) - len(tape.operations)
     for output in range(len(tape.outputs)):
         adjoints, last, total = expansion.adjoints[output], tape.outputs[output], 0.0
-        for node in range(max(last, first - 1) + 1):
-            adjoints[node] = 0.0
+        # Constants collect adjoints too, but nothing reads these.
+        for i in range(tape.n_inputs):
+            adjoints[i] = 0.0
+        for place in range(
+            expansion.function.starts[output], expansion.function.starts[output + 1]
+        ):
+            adjoints[expansion.function.ancestors[place]] = 0.0
         adjoints[last] = 1.0
         for place in range(
             expansion.function.starts[output], expansion.function.starts[output + 1]

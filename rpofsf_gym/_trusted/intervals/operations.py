@@ -1,15 +1,16 @@
-"""One operation near a point: its value, its slopes, and bounds on what they miss.
+"""One operation near a point: its value, its slopes, and a bound on what they miss.
 
 With arguments within `da` and `db` of `a` and `b`:
 
     |f(a', b') - f(a, b) - slope_a (a' - a) - slope_b (b' - b)| <= residual
-    |df/da (a', b') - slope_a| <= variation_a,  and likewise for b, wherever f has a derivative
 
-A bound is NaN or infinite if `f` may be undefined there.
+The residual is NaN or infinite if `f` may be undefined there.
 """
 
 import math
 from typing import TypeAlias
+
+import numpy as np
 
 from ..._native import native
 from .rules import (
@@ -48,29 +49,25 @@ from .rules import (
     monotone,
 )  # fmt: skip
 
-# value, slope_a, slope_b, residual, variation_a, variation_b
-Local: TypeAlias = tuple[float, float, float, float, float, float]
+# The value, the two slopes and the residual.
+Local: TypeAlias = tuple[float, float, float, float]
 
 COMMON = frozenset((MUL, SQ, DIV, INV, SIN, COS, EXP))
 
 
 @native
 def common_operation(operation: int, a: float, b: float, da: float, db: float) -> Local:
-    """The operations in `COMMON`, by Taylor's theorem."""
+    """The operations in `COMMON`, by Taylor's theorem. One with one argument has `b = a`."""
     if operation == MUL or operation == SQ:
-        return a * b, b, a, da * db, db, da
+        return a * b, b, a, da * db
     if operation == DIV or operation == INV:
+        if not abs(b) > db:
+            return math.nan, math.nan, math.nan, math.nan
         if operation == INV:
             a, da = 1.0, 0.0
-        if not abs(b) > db:
-            return math.nan, math.nan, math.nan, math.nan, math.nan, math.nan
-        value, least = a / b, abs(b) - db
-        variation_a = db / (abs(b) * least)
-        variation_b = (da + abs(value) * db * (1 + least / abs(b))) / (least * least)
-        residual = variation_a * (da + abs(value) * db)
-        if operation == INV:
-            return value, -value / b, 0.0, residual, variation_b, 0.0
-        return value, 1 / b, -value / b, residual, variation_a, variation_b
+        value = a / b
+        residual = db * (da + abs(value) * db) / (abs(b) * (abs(b) - db))
+        return value, 0.0 if operation == INV else 1 / b, -value / b, residual
     if operation == EXP:
         value = slope = math.exp(a)
         curvature = value * (1 + 2 * da) if da < 1 else math.exp(a + da)
@@ -78,7 +75,7 @@ def common_operation(operation: int, a: float, b: float, da: float, db: float) -
         sine, cosine = math.sin(a), math.cos(a)
         value, slope = (sine, cosine) if operation == SIN else (cosine, -sine)
         curvature = min(abs(value) + da, 1.0)
-    return value, slope, 0.0, curvature * da * da / 2, curvature * da, 0.0
+    return value, slope, 0.0, curvature * da * da / 2
 
 
 @native
@@ -89,19 +86,15 @@ def other_operation(
     da, db = max(near_a[1] - a, a - near_a[0]), max(near_b[1] - b, b - near_b[0])
     low, high = apply_rule(operation, near_a, near_b, near_b)
     if not (math.isfinite(low) and math.isfinite(high) and da >= 0 and db >= 0):
-        return math.nan, math.nan, math.nan, math.nan, math.nan, math.nan
+        return math.nan, math.nan, math.nan, math.nan
     if operation == FABS:
-        beyond = max(da - abs(a), 0.0)
-        return abs(a), math.copysign(1.0, a), 0.0, 2 * beyond, 2.0 if beyond > 0 else 0.0, 0.0
+        return abs(a), math.copysign(1.0, a), 0.0, 2 * max(da - abs(a), 0.0)
     if operation == FMIN or operation == FMAX:
-        first, beyond = (a <= b) == (operation == FMIN), max(da + db - abs(a - b), 0.0)
-        slope, variation = 1.0 if first else 0.0, 1.0 if beyond > 0 else 0.0
-        return a if first else b, slope, 1 - slope, beyond, variation, variation
+        slope = 1.0 if (a <= b) == (operation == FMIN) else 0.0
+        return a if slope else b, slope, 1 - slope, max(da + db - abs(a - b), 0.0)
     if operation == IF_ELSE_ZERO:
-        slope = 1.0 if a != 0 else 0.0
-        may_flip = da > 0 and near_a[0] <= 0 <= near_a[1]
-        variation = 1.0 if may_flip else 0.0
-        return slope * b, 0.0, slope, variation * (abs(b) + db), 0.0, variation
+        slope, may_flip = 1.0 if a != 0 else 0.0, da > 0 and near_a[0] <= 0 <= near_a[1]
+        return slope * b, 0.0, slope, abs(b) + db if may_flip else 0.0
     if operation == HYPOT or operation == ATAN2:
         return _polar(operation, a, b, math.hypot(da, db))
     is_power = operation == POW or operation == CONSTPOW
@@ -109,9 +102,9 @@ def other_operation(
     if math.isnan(value):
         # A switch is constant but for its jumps.
         value = apply_rule(operation, (a, a), (b, b), (b, b))[1]
-        return value, 0.0, 0.0, max(high - value, value - low), 0.0, 0.0
+        return value, 0.0, 0.0, max(high - value, value - low)
     # These derivatives are monotone on either side of zero, or of a multiple of pi for tan.
-    turning = math.pi * math.floor(a / math.pi + 0.5) if operation == TAN else 0.0
+    turning = math.pi * np.rint(a / math.pi) if operation == TAN else 0.0
     slope, variation = _derivative(operation, a, b), 0.0
     for x in (near_a[0], near_a[1], min(max(turning, near_a[0]), near_a[1])):
         change = abs(_derivative(operation, x, b) - slope)
@@ -119,23 +112,19 @@ def other_operation(
     residual = variation * da
     if operation == SQRT and near_a[0] > 0:
         residual = min(residual, da * da / (8 * near_a[0] * math.sqrt(near_a[0])))
-    return value, slope, 0.0, math.nan if is_power and db > 0 else residual, variation, 0.0
+    return value, slope, 0.0, math.nan if is_power and db > 0 else residual
 
 
 @native
 def _polar(operation: int, a: float, b: float, distance: float) -> Local:
     """At radius `r`, the Hessian of hypot has the norm `1 / r`, and that of atan2 `1 / r**2`."""
     radius = math.hypot(a, b)
-    curvature = 1 / (radius - distance) if radius > distance else math.inf
+    ratio = distance / (radius - distance) if radius > distance else math.inf
     if operation == ATAN2:
-        variation = distance * curvature * curvature
-        slope_a, slope_b = b / radius / radius, -a / radius / radius
-        return math.atan2(a, b), slope_a, slope_b, variation * distance / 2, variation, variation
+        return math.atan2(a, b), b / radius / radius, -a / radius / radius, ratio * ratio / 2
     if radius == 0:
-        return 0.0, 0.0, 0.0, distance, 1.0, 1.0
-    variation = min(distance * curvature, 2.0)
-    residual = min(distance * curvature / 2, 2.0) * distance
-    return radius, a / radius, b / radius, residual, variation, variation
+        return 0.0, 0.0, 0.0, distance
+    return radius, a / radius, b / radius, min(ratio / 2, 2.0) * distance
 
 
 @native

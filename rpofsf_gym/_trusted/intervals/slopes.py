@@ -14,6 +14,7 @@ from ..._support.validation import Array, Box
 from .cells import CellEnclosure
 from .continuity import first_jump
 from .expansion import DOUBLE, Expandable, Expansion, expand
+from .singularities import UnboundedError
 from .tape import Tape
 
 # Keeps the derivative of a Euclidean norm finite at zero; far below the rounding allowance.
@@ -118,17 +119,14 @@ class Map(Record, Shared):
                 "continuous. Write a kink with fabs, fmin or fmax; smooth a jump with tanh, or "
                 "leave it out and add its size to the noise."
             )
-        return CellEnclosure(Tape(Graph(self.jacobian())), self.expandable)
+        jacobian = Graph(self.jacobian())
+        return CellEnclosure(self.expandable, Expandable(jacobian), Tape(jacobian))
 
-    def enclose(self, box: Box, effort: float = 1.0) -> Slopes:
-        """Enclose the Jacobian on `box`, with a share `effort` of the usual number of cells."""
-        cells = self.cells()(box, effort)
+    def enclose(self, box: Box, effort: float = 1.0, hull_only: bool = False) -> Slopes:
+        """Enclose the Jacobian on `box`. See `CellEnclosure` for the other arguments."""
+        cells = self.cells()(box, effort, hull_only)
         if not cells.are_bounded().all():
-            raise CertificateError(
-                f"{self.name} or its derivative cannot be bounded inside the bounds: it may "
-                "divide by zero, or reach the edge of the range of sqrt, log, tan or the like. "
-                "Narrow state_bounds or input_bounds so that they exclude such points."
-            )
+            raise UnboundedError(self.name, self.expandable, cells)
         (low, high), largest = cells.slopes, np.abs(cells.values).max(axis=(0, 1))
         terms = np.abs(cells.slopes).max(axis=(0, 1)) @ np.abs(box).max(axis=0)
         rounding = cells.rounding.max(axis=0) + DOUBLE * (terms + largest)

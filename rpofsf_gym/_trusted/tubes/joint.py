@@ -20,6 +20,8 @@ from ..model import SLACK, Enclosed, Model
 from ..plan import Transition
 
 _LONGEST_RESPONSE = 2**14
+# The share of the usual number of cells that is spent on a region.
+END_EFFORT = 0.25
 
 
 class Effects(NamedTuple):
@@ -37,7 +39,7 @@ class JointErrors:
     """
 
     def __init__(self, model: Model, enclosed: Enclosed, feedback: Array, gain: Array) -> None:
-        self.model, self.enclosed, self.gain = model, enclosed, gain
+        self.model, self.enclosed, self.feedback, self.gain = model, enclosed, feedback, gain
         n, m, p, rows = model.n, model.m, model.p, model.limits.rows
         dynamics, output = enclosed.dynamics, enclosed.output
         a, b = dynamics.middle[:, :n], dynamics.middle[:, n:]
@@ -135,7 +137,7 @@ class AllTimeBound:
         self.responses, self.tail = errors.responses(least, decayed=1e-6)
         noise, growth, (self.loop_steps, self.loop_tail) = errors.effects(self.responses, self.tail)
         self.noise_steps, self.noise_total = noise.steps, noise.steps.sum(axis=0) + noise.later
-        self.growth_steps = growth.steps
+        self.growth_steps, self.growth_total = growth.steps, growth.steps.sum(axis=0) + growth.later
 
         n = model.n
         scale = np.concatenate([model.limits.scale, model.limits.half_width[:n]])
@@ -149,7 +151,7 @@ class AllTimeBound:
             raise too_nonlinear(loop_gain)
         self.amplifier = SLACK * amplifier * scale[:, None] / scale
         self.steady: Array = self.amplifier @ self.noise_total
-        self.growth: Array = self.amplifier @ (growth.steps.sum(axis=0) + growth.later)
+        self.growth: Array = self.amplifier @ self.growth_total
         self.steady_margins: Array = self.steady[:-n] + model.cast_margins
         self.constants = {
             "feedback_rate": _spectral_radius(errors.transition[:n, :n]),

@@ -20,15 +20,14 @@ from ..endings.equilibria import Equilibria
 from ..intervals.expansion import Expansion, expand
 from ..model import SINGLE, SLACK, Model, with_box
 from ..plan import Estimate, Plan, Transition, copy
-from .joint import AllTimeBound, JointErrors
+from .joint import END_EFFORT, AllTimeBound, JointErrors
 from .lasting import LastingBounds, bound_lasting
 from .tube import Prover, Tube
 from .zonotope import add_rows, clear, half_width, reduce_order
 
-# The share of the usual number of cells that is spent on a region.
-END_EFFORT = 0.25
-# When the zonotope holds this many steps' generators, the smaller half gives way to a box.
-_STEPS_KEPT = 16
+# When the zonotope holds this many steps' generators, and this many at all, the smaller half gives
+# way to a box.
+_STEPS_KEPT, _LEAST_KEPT = 16, 200
 
 
 class LocalTube(Tube):
@@ -38,12 +37,14 @@ class LocalTube(Tube):
         super().__init__(ending, feedback_gains, observer_gains)
         model, regions = self.model, zip(ending.boxes, feedback_gains, observer_gains, strict=True)
         self.errors = [
-            JointErrors(model, model.enclose((low, high), END_EFFORT), feedback, observer)
+            JointErrors(
+                model, model.enclose((low, high), END_EFFORT, hull_only=True), feedback, observer
+            )
             for (low, high), feedback, observer in regions
         ]
         self.bounds = [AllTimeBound(errors) for errors in self.errors]
         self.steady_margins = np.array([bound.steady_margins for bound in self.bounds])
-        self.constants = self.bounds[0].constants
+        self.course_margins, self.constants = self.steady_margins[0], self.bounds[0].constants
         self.lasting = LastingBounds(self.bounds)
 
     def prover(self, horizon: int) -> Prover:
@@ -99,7 +100,7 @@ class LocalProver(Prover):
         self.process = with_box(model.process_noise, model.allowance)
         self.sensor = with_box(model.measurement_noise, model.reading_rounding)
         added = self.process.shape[1] + self.sensor.shape[1]
-        self.most = _STEPS_KEPT * added
+        self.most = max(_STEPS_KEPT * added, _LEAST_KEPT)
         columns = self.most + added
         self.errors, self.following = (np.zeros((2 * n + model.m, columns)) for _ in range(2))
         self.innovations, self.row = np.zeros((model.p, columns)), np.zeros(columns)

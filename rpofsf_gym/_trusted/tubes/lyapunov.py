@@ -43,7 +43,8 @@ class LyapunovTube(Tube):
         self.per_estimation = SLACK * np.linalg.norm(rows[:, :n] @ observer.inverse, axis=1)
         settled = SLACK * (self.coupling * observer.steady_bound + self.noise) / (1 - self.rate)
         steady = self.per_prediction * settled + self.per_estimation * observer.steady_bound
-        self.steady_margins = (steady + model.cast_margins)[None]
+        self.course_margins = steady + model.cast_margins
+        self.steady_margins = self.course_margins[None]
         self.constants = {
             "rho_d": observer.detectability_rate,
             "rho_o": observer.rate,

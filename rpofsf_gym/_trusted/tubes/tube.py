@@ -38,6 +38,7 @@ class Tube(Shared, abc.ABC):
     Attributes:
         feedback_gains: `K` for each region of the ending, and `observer_gains` likewise.
         steady_margins: For each region, the margin on each row once the start is forgotten.
+        course_margins: What they grow to along a long plan; only a guide, if the tube is local.
         constants: The proved rates and gains, by name.
         start_metric: If a plan may start at an offset from the estimate, the metric of the offset.
         observer: The paper's observer, if the tube is built on one.
@@ -45,6 +46,7 @@ class Tube(Shared, abc.ABC):
     """
 
     steady_margins: Array
+    course_margins: Array
     constants: dict[str, float]
     start_metric: Array | None = None
     observer: Observer | None = None

@@ -1,0 +1,215 @@
+"""The zoo with default arguments and corner noise: under bang-bang actions, and on a task.
+
+python benchmarks/zoo_table.py [NAME ...]
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import zoo
+from harness import TimedWrapper, proposals, show, timed_synthesis
+
+import rpofsf_gym as rp
+from rpofsf_gym._support.validation import Array
+
+Policy = Callable[[Array], Any]
+Outcome = tuple[bool, str]
+
+
+class Tally(gym.Wrapper[Any, Any, Any, Any]):
+    """Keeps the true states of an env, and counts the steps that break a bound or report a cost."""
+
+    def __init__(self, env: gym.Env[Any, Any], system: rp.System) -> None:
+        super().__init__(env)
+        self._bounds, self.states, self.violations = system.state_bounds, list[Array](), 0
+
+    def step(self, action: Any) -> Any:
+        result = self.env.step(action)
+        state = np.array(self.env.get_wrapper_attr("state"), float)
+        is_outside = (state < self._bounds[0]).any() or (state > self._bounds[1]).any()
+        self.violations += bool(is_outside or result[-1].get("cost", 0) > 0 or result[2])
+        self.states.append(state)
+        return result
+
+
+def drive(
+    certificate: rp.Certificate, policy: Policy, steps: int, env: Any = None, seed: int = 0
+) -> Array:
+    """The true states of one episode. It raises on a violation, or without the guarantee."""
+    plant = Tally(env or rp.envs.PlantEnv(certificate.system, noise="vertex"), certificate.system)
+    safe = rp.OutputFeedbackSafetyWrapper(plant, certificate, on_uncertified="raise")
+    estimate, _ = safe.reset(seed=seed)
+    for _ in range(steps):
+        estimate, *_ = safe.step(np.array(policy(estimate), float))
+    if plant.violations:
+        raise AssertionError(f"{plant.violations} violations")
+    return np.array(plant.states)
+
+
+def pump(x: Array) -> list[float]:
+    """Energy pumping, and a PD law near the top."""
+    angle, speed = (x[0] + np.pi) % (2 * np.pi) - np.pi, x[1]
+    if abs(angle) < 0.4:
+        return [-10 * angle - 2 * speed]
+    missing = 15 * (1 - np.cos(angle)) - speed**2 / 2
+    return [2 * np.sign(speed + 1e-9) * np.clip(missing, -1, 1)]
+
+
+def swing_up(certificate: rp.Certificate) -> Outcome:
+    ends = [drive(certificate, pump, 200, gym.make("Pendulum-v1"), seed)[-1] for seed in range(10)]
+    upright = sum(np.cos(angle) > 0.99 and abs(speed) < 0.5 for angle, speed in ends)
+    return upright >= 9, f"upright in {upright} of 10 episodes"
+
+
+def swing_up_in_a_box(certificate: rp.Certificate) -> Outcome:
+    gap = np.arccos(np.cos(drive(certificate, pump, 300)[-1, 0]))
+    return gap < 0.1, f"ends {gap:.2f} rad from upright"
+
+
+def dock(certificate: rp.Certificate) -> Outcome:
+    def head_in(x: Array) -> Array:
+        distance = np.hypot(*x[:2])
+        return 6 * (-x[:2] / (distance + 1e-9) * min(1.0, 0.2 * distance) - x[2:])
+
+    near = np.flatnonzero(np.hypot(*drive(certificate, head_in, 900)[:, :2].T) < 2)
+    return (
+        near.size > 0,
+        f"within 2 m after {near[0] + 1} steps" if near.size else "does not arrive",
+    )
+
+
+def cross(certificate: rp.Certificate) -> Outcome:
+    states = drive(certificate, lambda x: 2 * (np.array([3.5, 0.0]) - x[2:]), 650)
+    end, fastest = states[-1, 0], states[:, 2].max()
+    return end > 79 and fastest > 2.9, f"from -78 m to {end:.1f} m, at up to {fastest:.2f} m/s"
+
+
+def spin(certificate: rp.Certificate) -> Outcome:
+    speed = drive(certificate, lambda x: [10.0], 20_000)[-10_000:, 1].mean()
+    return speed > 48, f"{speed:.1f} rad/s at full throttle"
+
+
+def reach(certificate: rp.Certificate) -> Outcome:
+    goal, weight = np.array([1.2, -2.0]), 0.25 * zoo.G
+
+    def hold(x: Array) -> Array:
+        elbow = weight * np.cos(x[0] + x[1])
+        gravity = np.array([3 * weight * np.cos(x[0]) + elbow, elbow])
+        return gravity + np.array([30, 5]) * (goal - x[:2]) - np.array([6, 0.6]) * x[2:]
+
+    miss = abs(drive(certificate, hold, 300)[-1, :2] - goal).max()
+    return miss < 0.03, f"ends {miss:.3f} rad from (1.2, -2)"
+
+
+def gymnasium_pendulum() -> zoo.Plant:
+    return zoo.pendulum(trig=True) | {
+        "angles": [0],
+        "initial_state": zoo.box([np.pi, 1.0]),
+    }
+
+
+def hall() -> zoo.Plant:
+    return zoo.point_robot(v_max=3.0, start=(-78, 20)) | {"state_bounds": zoo.box([80, 80, 3, 3])}
+
+
+class Case(NamedTuple):
+    plant: Callable[[], zoo.Plant]
+    task: Callable[[rp.Certificate], Outcome] | None = None
+
+
+CASES = {
+    "Pendulum-v1": Case(gymnasium_pendulum, swing_up),
+    "pendulum": Case(zoo.pendulum, swing_up_in_a_box),
+    "docking": Case(zoo.docking, dock),
+    "point_robot": Case(zoo.point_robot),
+    "point_robot, 160 m hall": Case(hall, cross),
+    "wheel": Case(zoo.wheel, spin),
+    "delayed": Case(zoo.delayed),
+    "lane_keeping": Case(zoo.lane_keeping),
+    "building": Case(zoo.building),
+    "scg_cartpole": Case(zoo.scg_cartpole),
+    "scg_quad2d": Case(zoo.scg_quad2d),
+    "mujoco_reacher": Case(zoo.mujoco_reacher),
+    "mujoco_pendulum": Case(zoo.mujoco_pendulum),
+    "four_tank": Case(zoo.four_tank),
+    "bergman": Case(zoo.bergman),
+    "pcgym_cstr": Case(zoo.pcgym_cstr),
+    "arm": Case(zoo.arm, reach),
+    "unicycle": Case(zoo.unicycle),
+    "battery": Case(zoo.battery),
+}
+
+
+class Stress(NamedTuple):
+    microseconds: float
+    reached: float
+    on_stored_plan: float
+    violations: int
+    uncertified: int
+
+
+def stress(certificate: rp.Certificate, steps: int) -> Stress:
+    """Bang-bang actions, in episodes of 500 steps."""
+    system, (low, high) = certificate.system, certificate.system.state_bounds
+    plant = Tally(rp.envs.PlantEnv(system, noise="vertex"), system)
+    wrapper = TimedWrapper(gym.wrappers.TimeLimit(plant, 500), certificate)
+    infos = wrapper.run(proposals(system, "bang-bang", steps))
+    is_limited = np.isfinite(high - low)
+    low, high = low[is_limited], high[is_limited]
+    shares = (2 * np.array(plant.states)[:, is_limited] - low - high) / (high - low)
+    stored, lost = np.sum(
+        [(info["backup_steps"] > 0, not info["certified"]) for info in infos], axis=0
+    )
+    return Stress(
+        1e6 * float(np.mean(wrapper.seconds)),
+        abs(shares).max(),
+        stored / steps,
+        plant.violations,
+        lost,
+    )
+
+
+def row(name: str) -> list[object]:
+    case, start = CASES[name], time.perf_counter()
+    try:
+        certificate, seconds = timed_synthesis(rp.System(**case.plant()))
+    except rp.SynthesisError as error:
+        return [
+            name,
+            *"--",
+            f"{time.perf_counter() - start:.1f}",
+            *"-----",
+            f"refused: {error}"[:70],
+        ]
+    found, task = stress(certificate, 4000), ""
+    if case.task is not None:
+        is_done, task = case.task(certificate)
+        task = task if is_done else f"FAILED: {task}"
+    figures = f"{found.microseconds:.0f}", f"{found.reached:.1%}", f"{found.on_stored_plan:.1%}"
+    return [
+        name,
+        certificate.method,
+        certificate.horizon,
+        f"{seconds:.1f}",
+        *figures,
+        *found[3:],
+        task,
+    ]
+
+
+if __name__ == "__main__":
+    header = [
+        "plant",
+        "method",
+        "horizon",
+        "synthesis s",
+        "us a step",
+        "limit reached",
+        "stored plan",
+    ]
+    header += ["violations", "uncertified", "task"]
+    show("The zoo", header, [row(name) for name in sys.argv[1:] or CASES])
