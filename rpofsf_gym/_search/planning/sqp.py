@@ -102,7 +102,7 @@ def iterate(sqp: Sqp, is_last: bool) -> bool:
         if was_stale and sqp.may_guess_again and not sqp.has_plan:
             _guess_again(sqp)
         elif was_stale:
-            if sqp.has_plan or sqp.is_restoring:
+            if sqp.is_restoring or (sqp.has_plan and sqp.linearisations > 2):
                 return False
             sqp.is_restoring = True
         return True

@@ -1,6 +1,7 @@
 """The searches for the joint tubes."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -24,6 +25,8 @@ Design = dict[str, Array]
 _QUICK = 1 / 32
 # Below this loop gain, a region could win back little of the margins.
 _WORTH_A_REGION, _USUAL_HORIZON = 0.4, 40
+# Shares of a region that its steady tube may take.
+_ROOMY, _CROWDED = 0.55, 0.8
 _NO_GAINS = "no gains were found that make the errors decay"
 
 
@@ -102,7 +105,7 @@ def design_local(anchor: Anchor, progress: Progress) -> Design:
         return _pinned(home, tuner, progress)
     weights, n, usual = tuner.weights, model.n, crowding(home, tuner.gains, _QUICK)
 
-    def build(near: Anchor) -> tuple[RegionDesign, Gains]:
+    def build(near: Anchor, most: float) -> tuple[RegionDesign, Gains]:
         if near is anchor:
             return find_core(home, tuner.gains[0], grows=True), tuner.gains
         states, inputs, process, sensor = np.split(weights, [n, n + model.m, 2 * n + model.m])
@@ -110,14 +113,20 @@ def design_local(anchor: Anchor, progress: Progress) -> Design:
         c = model.output.slope_at(near.point[:n])
         gains = lqr(a, b, states, inputs)[0], kalman(a, c, process, sensor)[0]
         region = around(near, axes, extents)
-        if not crowding(region, gains, _QUICK) < min(max(1.3 * usual, 0.5), 0.9):
+        if not crowding(region, gains, _QUICK) < min(max(1.3 * usual, 0.5), most):
             snug = snug_extents(near, axes, gains)
             region = around(near, axes, grown_extents(near, axes, gains, snug, 0.0))
-            if not (steady_margins(region, gains, 0.0) < 0.8 * region.room).all():
+            if not (steady_margins(region, gains, 0.0) < most * region.room).all():
                 raise CertificateError("no region holds the tube")
         return find_core(region, gains[0], grows=False), gains
 
-    return _listed(anchor, cover(anchor, axes, tuner.margins, build, progress), weights)
+    # A plan's own tube adds to the steady one, so crowded regions serve only if there are no others.
+    is_crowded = (tuner.margins > _ROOMY * home.room).any()
+    for most in (_ROOMY, _CROWDED)[: 1 + is_crowded]:
+        regions = cover(anchor, axes, tuner.margins, functools.partial(build, most=most), progress)
+        if is_crowded and most == _ROOMY and len(regions) > 1:
+            return _listed(anchor, regions[1:], weights)
+    return _listed(anchor, regions, weights)
 
 
 def _enclosed(anchor: Anchor, effort: float) -> Enclosed:

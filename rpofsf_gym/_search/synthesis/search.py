@@ -108,6 +108,7 @@ def _attempt(anchor: Anchor, method: str, horizon: int | None, progress: Progres
     progress("proving the design")
     proof = Proof(anchor.model.system, StoredDesign(method, 1, design))
     progress("choosing the horizon")
+    anchor = anchor.at(proof.tube.ending.equilibria[0])
     proof = proof.with_horizon(horizon or choose_horizon(anchor, proof))
     if horizon is None and proof.tube.is_local and not anchor.is_pinned:
         proof = _freest_horizon(proof, progress)
