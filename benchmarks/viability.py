@@ -23,7 +23,7 @@ def viable_states(system: rp.System, count: int) -> list[Array]:
         sparse.eye(STEPS, STEPS + 1), model.dynamics.slope_at(np.zeros(size))
     )
     bounds, found = np.tile(np.transpose(model.limits.box), (STEPS + 1, 1)), []
-    for state in np.random.default_rng(0).uniform(*system.state_bounds, (count, n)):
+    for state in np.random.default_rng(0).uniform(*system.state_bounds[:2], size=(count, n)):
         bounds[:n] = state[:, None]
         zeros = np.zeros(dynamics.shape[0])
         if scipy.optimize.linprog(

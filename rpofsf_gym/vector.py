@@ -167,7 +167,7 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
         self._interventions[chosen], self._has_warned[chosen] = 0, False
         for attempt in range(1, RESET_TRIES + 1):
             measurements, refused = self._measured(observations), np.zeros_like(chosen)
-            for k in np.flatnonzero(chosen):
+            for k in np.flatnonzero(chosen).tolist():
                 try:
                     self._batch.loops[k].reset(measurements[k], initial_state_of(info, k))
                 except UncertifiableStartError as error:

@@ -6,7 +6,10 @@ import tempfile
 
 import hypothesis
 
-hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+PHASES = hypothesis.Phase.explicit, hypothesis.Phase.generate
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, phases=PHASES
+)
 hypothesis.settings.load_profile("seeded")
 
 BUILD = "from rpofsf_gym import _native as n; n.machine_code([*n.marks.ENTRIES.values()][0])"

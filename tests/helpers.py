@@ -124,7 +124,8 @@ def inside(point, box):
 def encloses(box, state, angles=()):
     turns = np.zeros(len(state))
     for k in angles:
-        turns[k] = np.rint((state[k] - box[0][k]) / (2 * np.pi)) if np.isfinite(box[0][k]) else 0
+        if np.isfinite(box[0][k]):
+            turns[k] = np.rint((state[k] - (box[0][k] + box[1][k]) / 2) / (2 * np.pi))
     return inside(state - 2 * np.pi * turns, box)
 
 

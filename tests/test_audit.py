@@ -52,6 +52,7 @@ def test_halved_margins_are_found(method, divisor):
     if method == "lyapunov":
         broken.tube.observer = sound.tube.observer
         broken.tube.per_estimation = broken.tube.per_estimation / divisor
+        broken.tube.coupling /= divisor
     report = rp.audit(gym.make(SPRING), rp.Certificate(broken), steps=8000)
     assert ("violation", "model") in kinds(report), report
     assert not report and report.closest_approach < 0

@@ -12,7 +12,7 @@ from .marks import Unit, symbol_of
 from .objects import MachineCode, link
 from .records import Record, address_of
 
-_C_TYPES = {None: None, int: ctypes.c_int64, bool: ctypes.c_bool}
+_C_TYPES: dict[Any, Any] = {None: None, int: ctypes.c_int64, bool: ctypes.c_bool}
 _LOADED: dict[Callable[..., Any], "CompiledLoop"] = {}
 
 

@@ -18,7 +18,7 @@ class ArrayKind(NamedTuple):
 Vector: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 1)]
 Matrix: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 2)]
 Stack: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 3)]
-Indices: TypeAlias = Annotated[NDArray[np.int64], ArrayKind("int64", 1)]
+Indices: TypeAlias = Annotated[NDArray[Any], ArrayKind("int64", 1)]
 Table: TypeAlias = Annotated[NDArray[np.int64], ArrayKind("int64", 2)]
 
 

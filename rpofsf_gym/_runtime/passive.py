@@ -16,7 +16,7 @@ class PassiveLoop(FilterLoop):
 
     def decide_slowly(self, caller: str) -> NDArray[Any]:
         self.require_action(caller)
-        proposer, largest = self.planner.proposer, float(np.finfo(self.dtype).max)
+        proposer, largest = self.planner.proposer, float(np.finfo(self.dtype.name).max)
         passed = self.request.clip(-largest, largest)
         self.applied[:] = passed.clip(proposer.lowest, proposer.highest).astype(self.dtype)
         if (abs(passed - self.applied) > 1e-6 * (proposer.highest - proposer.lowest)).any():

@@ -27,4 +27,4 @@ def kalman(a: Array, c: Array, process: Array, sensor: Array) -> tuple[Array, Ar
     """The gain that corrects with the newest measurement, and the covariance after that."""
     before = lqr(a.T, c.T, process, sensor)[1]
     gain = np.linalg.solve(c @ before @ c.T + np.diag(sensor), c @ before).T
-    return gain, before - gain @ c @ before
+    return np.asarray(gain, float), before - gain @ c @ before

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._native import Indices
 from .._support.validation import Array
 from .plan import Plan, Transition
 from .tubes.tube import Tube
@@ -50,7 +51,7 @@ class Backup:
         self._point, self.step = following, self.step + 1
 
 
-def wrapped(values: Array, is_angle: Array) -> Array:
+def wrapped(values: Array, is_angle: Indices) -> Array:
     """`values`, with whole turns taken off the angles."""
     turns = np.where(is_angle, np.rint(values / (2 * np.pi)), 0.0)
     return np.asarray(values - 2 * np.pi * turns)

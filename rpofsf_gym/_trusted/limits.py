@@ -59,7 +59,7 @@ class Limits(Record, Shared):
         reads, bends = dependence(self.graph)
         flat, bent = np.flatnonzero(~bends.any(axis=1)), np.flatnonzero(bends.any(axis=1))
 
-        def part(rows: Array) -> ca.Function:
+        def part(rows: Indices) -> ca.Function:
             chosen = ca.vertcat(ca.SX(0, 1), *(values[int(k)] for k in rows))
             return dense_function("constraints", [point], [chosen])
 
@@ -75,7 +75,7 @@ class Limits(Record, Shared):
         self.scale = abs(self.rows) @ half_width + 1e-300
         self.curved_function = part(bent)
         self.curved = Tape(Graph(self.curved_function))
-        self.reads = reads.any(axis=0)
+        self.reads = np.asarray(reads.any(axis=0))
         delays = _delays(dependence(Graph(system.dynamics))[0])
         self.delays = np.append(
             delays, np.where(reads, delays, UNPROVED).min(axis=1)[[*flat, *bent]]

@@ -94,7 +94,7 @@ class Model(Record, Shared):
         self.domain, largest = (low, high), np.maximum(-low, high)
 
         turns = self._turns_read()
-        self.is_wrapped = turns.any(axis=1)
+        self.is_wrapped = np.asarray(turns.any(axis=1))
         widest = np.where(self.slides, (high - low) / 2, np.inf)
         widest[:n][is_angle] = _WIDEST_ANGLE / max(abs(turns).sum(axis=1).max(), 1)
         widest[list(ignored)] = np.inf
@@ -119,7 +119,7 @@ class Model(Record, Shared):
         system, ignored = self.system, list(self.ignored)
         self.dynamics, self.output = Map(system.dynamics), Map(system.output)
         process, sensor = map(noise_matrix, (system.process_noise, system.measurement_noise))
-        self.is_dropped = self.output.reads[:, ignored].any(axis=1)
+        self.is_dropped = np.asarray(self.output.reads[:, ignored].any(axis=1))
         if ignored:
             is_ignored = np.isin(np.arange(self.n), ignored)
             if self.dynamics.reads[~is_ignored][:, ignored].any():
@@ -136,7 +136,7 @@ class Model(Record, Shared):
     def _turns_read(self) -> Array:
         """How many turns each output makes for one turn of each state."""
         turns = np.zeros((self.p, self.n))
-        for angle in np.flatnonzero(self.is_angle):
+        for angle in np.flatnonzero(self.is_angle).tolist():
             turns[:, angle] = shift_response(self.output.graph, angle, by_whole_turns=True)
         return turns
 
@@ -145,7 +145,7 @@ class Model(Record, Shared):
         if np.isfinite(np.array(limits.box)[:, ignored]).any() or limits.reads[ignored].any():
             raise CertificateError("the design ignores a state that has a limit")
         turns, is_wrapped = self._turns_read(), self.is_wrapped == 1
-        for angle in np.flatnonzero(self.is_angle):
+        for angle in np.flatnonzero(self.is_angle).tolist():
             moved = shift_response(self.dynamics.graph, angle, by_whole_turns=True)
             repeats = {
                 "dynamics": np.array_equal(moved, np.arange(self.n) == angle),
@@ -160,10 +160,8 @@ class Model(Record, Shared):
                     "Let it enter only through sin, cos and tan, in radians, besides adding to "
                     "itself or being read directly; or take it out of angles and give it bounds."
                 )
-        is_plain = not (self.output.bends | (self.output.reads & (self.is_angle == 0)))[
-            is_wrapped
-        ].any()
-        if not is_plain or (self.measurement_box[is_wrapped] > _NOISIEST_ANGLE).any():
+        is_other = self.output.bends | (self.output.reads & (self.is_angle == 0))
+        if is_other[is_wrapped].any() or (self.measurement_box[is_wrapped] > _NOISIEST_ANGLE).any():
             raise CertificateError(
                 "an output that turns with an angle must be a sum of angles and constants, with "
                 f"noise below {_NOISIEST_ANGLE:g} rad. Measure its cosine and sine instead."
@@ -185,9 +183,8 @@ class Model(Record, Shared):
         See `CellEnclosure` for the other arguments.
         """
         n, (low, high) = self.n, region
-        is_whole = self.slides & ~(
-            np.append(self.is_angle, [0] * self.m) & (high - low < 7)
-        ).astype(bool)
+        is_arc = (np.append(self.is_angle, [0] * self.m) == 1) & (high - low < 7)
+        is_whole = self.slides & ~is_arc
         low, high = np.where(is_whole, self.domain, region)
         if not np.isfinite([low, high]).all():
             name = self.limits.names[int(np.argmin(np.isfinite(high - low)))]
@@ -225,7 +222,7 @@ def with_box(generators: Array, box: Array) -> Array:
     return np.hstack([np.diag(merged), generators[:, ~aligned]])
 
 
-def _without(function: ca.Function, is_zeroed: Array) -> ca.Function:
+def _without(function: ca.Function, is_zeroed: Indices) -> ca.Function:
     arguments = function.sx_in()
     rows = zip(ca.vertsplit(function(*arguments)), is_zeroed, strict=True)
     kept = ca.vertcat(*(ca.SX(0) if zeroed else row for row, zeroed in rows))

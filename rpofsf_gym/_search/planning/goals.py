@@ -37,7 +37,8 @@ class Goals(Record, Shared):
         self.ending, model, self.steady = tube.ending, tube.model, tube.steady_margins
         ending, n, half = tube.ending, model.n, model.limits.half_width
         self.is_curved = not (is_pinned or model.dynamics.is_affine)
-        bases, correctors = [], []
+        # A goal was chosen for its state, so its input should give way first.
+        bases, correctors, ease = [], [], np.where(np.arange(len(half)) < n, 1.0, 5.0)
         for point in ending.equilibria:
             slope = model.dynamics.slope_at(point) - np.eye(n, len(half))
             slope *= (ending.is_moving == 0)[:, None] * half / half[:n, None]
@@ -46,7 +47,8 @@ class Goals(Record, Shared):
                 len(half) if is_pinned else int((singular > 1e-9 * singular.max(initial=0)).sum())
             )
             bases.append(half[:, None] * right[rank:].T)
-            correctors.append(half[:, None] * np.linalg.pinv(slope, 1e-9) / half[:n])
+            inverse = np.linalg.pinv(slope * ease, 1e-9)
+            correctors.append((ease * half)[:, None] * inverse / half[:n])
         count = max(basis.shape[1] for basis in bases)
         self.tangents = np.array([np.pad(b, [(0, 0), (0, count - b.shape[1])]) for b in bases])
         self.projectors = (

@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from ..._model.scales import start_of
+from ..._native import Indices
 from ..._support.errors import SynthesisError
 from ..._support.symbolic import built_once
 from ..._support.validation import Array
@@ -69,7 +70,7 @@ class Anchor:
     def observer_in_units(self, scaled: Array) -> Array:
         return scaled * self.state_scale[:, None] / self.output_scale
 
-    def shrunk(self, shares: Array, axes: Array) -> "Anchor":
+    def shrunk(self, shares: Array, axes: Indices) -> "Anchor":
         """With the region cut, along `axes`, to these shares of the way to the domain's edge."""
         model, point = self.model, self.point
         half = model.limits.half_width

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.linalg
 
+from ..._native import Indices
 from ..._support.errors import CertificateError
 from ..._support.progress import Progress
 from ..._support.validation import Array
@@ -32,7 +33,7 @@ _Extra = TypeVar("_Extra")
 
 def cover(
     anchor: Anchor,
-    axes: Array,
+    axes: Indices,
     margins: Array,
     build: Callable[[Anchor], tuple[RegionDesign, _Extra]],
     progress: Progress,
@@ -65,7 +66,7 @@ def cover(
     return regions
 
 
-def _equilibria(anchor: Anchor, axes: Array, margins: Array) -> Iterator[Array]:
+def _equilibria(anchor: Anchor, axes: Indices, margins: Array) -> Iterator[Array]:
     """Those that leave room for the margins, from random points along the axes."""
     model, rng = anchor.model, np.random.default_rng(0)
     half, size = model.limits.half_width, anchor.point.size

@@ -95,7 +95,9 @@ def find_equilibrium(model: Model) -> tuple[Array, Moving]:
 
 def _movable(model: Model) -> Moving:
     is_open = np.isinf(model.limits.box).any(axis=0)
-    return tuple(state for state in range(model.n) if is_open[state] and may_move(model, state))
+    return tuple(
+        state for state in range(model.n) if np.take(is_open, state) and may_move(model, state)
+    )
 
 
 def _deepest(model: Model, moving: Moving) -> Array | None:

@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from ..._native import Indices
 from ..._support.errors import CertificateError
 from ..._support.progress import Progress
 from ..._support.validation import Array
@@ -48,13 +49,13 @@ def design_reachable(anchor: Anchor, progress: Progress) -> Design:
     return _listed(anchor, cover(anchor, axes, 0.5 * tuner.margins, build, progress), None)
 
 
-def _curved_axes(anchor: Anchor) -> Array:
+def _curved_axes(anchor: Anchor) -> Indices:
     return np.union1d(anchor.model.dynamics.curved_axes, anchor.model.output.curved_axes).astype(
         int
     )
 
 
-def _narrow_region(anchor: Anchor, axes: Array, tuner: GainTuner) -> Array:
+def _narrow_region(anchor: Anchor, axes: Indices, tuner: GainTuner) -> Array:
     """The shares of the region that the margins which last fill least."""
     model = anchor.model
     errors = JointErrors(model, model.everywhere(), *tuner.gains)
@@ -120,7 +121,7 @@ def design_local(anchor: Anchor, progress: Progress) -> Design:
                 raise CertificateError("no region holds the tube")
         return find_core(region, gains[0], grows=False), gains
 
-    # A plan's own tube adds to the steady one, so crowded regions serve only if there are no others.
+    # A plan's own tube adds to the steady one, so crowded regions are the last resort.
     is_crowded = (tuner.margins > _ROOMY * home.room).any()
     for most in (_ROOMY, _CROWDED)[: 1 + is_crowded]:
         regions = cover(anchor, axes, tuner.margins, functools.partial(build, most=most), progress)

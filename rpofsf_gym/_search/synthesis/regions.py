@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from ..._native import Indices
 from ..._support.errors import CertificateError
 from ..._support.signals import deliver_signals
 from ..._support.validation import Array
@@ -17,7 +18,7 @@ SNUG = 1.6
 _GROWTH = 1.5
 
 
-def around(anchor: Anchor, axes: Array, extents: Array) -> Anchor:
+def around(anchor: Anchor, axes: Indices, extents: Array) -> Anchor:
     """With the region cut, along `axes`, to `point +- extents`. A whole turn is no cut."""
     model, point = anchor.model, anchor.point
     is_whole_turn = np.append(model.is_angle, [0] * model.m) * (extents >= np.pi) == 1
@@ -43,7 +44,7 @@ def crowding(anchor: Anchor, gains: Gains, effort: float) -> float:
     return float(np.linalg.norm(steady_margins(anchor, gains, effort) / anchor.room, 4))
 
 
-def snug_extents(anchor: Anchor, axes: Array, gains: Gains) -> Array:
+def snug_extents(anchor: Anchor, axes: Indices, gains: Gains) -> Array:
     """Those of a region that just holds its own tube, or the last that had one."""
     half = anchor.model.limits.half_width
     extents = 1e-6 * half
@@ -54,7 +55,7 @@ def snug_extents(anchor: Anchor, axes: Array, gains: Gains) -> Array:
 
 
 def grown_extents(
-    anchor: Anchor, axes: Array, gains: Gains, extents: Array, effort: float
+    anchor: Anchor, axes: Indices, gains: Gains, extents: Array, effort: float
 ) -> Array:
     """Grow all axes together, and then each alone, while the tube takes no more of the room."""
     largest = np.minimum(

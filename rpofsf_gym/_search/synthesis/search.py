@@ -71,7 +71,7 @@ def search(system: System, method: str, horizon: int | None) -> Proof:
 def _states_to_ignore(model: Model) -> list[tuple[int, ...]]:
     """All that can be, and then only those that no output reads."""
     n, options = model.n, []
-    is_free = np.isinf(model.limits.box).all(axis=0)[:n] & ~model.limits.reads[:n]
+    is_free = np.isinf(np.array(model.limits.box)[:, :n]).all(axis=0) & ~model.limits.reads[:n]
     for free in (is_free, is_free & ~model.output.reads.any(axis=0)):
         for _ in range(n):
             free = free & ~model.dynamics.reads[~free, :n].any(axis=0)

@@ -30,9 +30,8 @@ class Trials:
     def starts(self, stops_at_one: bool = False) -> float:
         """The share of the initial states from which a plan exists."""
         system, found = self._proof.system, 0
-        drawn = np.random.default_rng(0).uniform(
-            *system.initial_state, (_STARTS - 1, system.n_states)
-        )
+        low, high = system.initial_state
+        drawn = np.random.default_rng(0).uniform(low, high, (_STARTS - 1, system.n_states))
         states = [start_of(system), *drawn.clip(*system.state_bounds)]
         for state in states:
             estimate = first_estimate(self._model, state)

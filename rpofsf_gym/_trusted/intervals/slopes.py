@@ -14,6 +14,7 @@ from ..._support.validation import Array, Box
 from .cells import CellEnclosure
 from .continuity import first_jump
 from .expansion import DOUBLE, Expandable, Expansion, expand
+from .rules import TINY
 from .singularities import UnboundedError
 from .tape import Tape
 
@@ -129,7 +130,7 @@ class Map(Record, Shared):
             raise UnboundedError(self.name, self.expandable, cells)
         (low, high), largest = cells.slopes, np.abs(cells.values).max(axis=(0, 1))
         terms = np.abs(cells.slopes).max(axis=(0, 1)) @ np.abs(box).max(axis=0)
-        rounding = cells.rounding.max(axis=0) + DOUBLE * (terms + largest)
+        rounding = cells.rounding.max(axis=0) + DOUBLE * (terms + largest) + TINY
         hull = _centred(low.min(axis=0), high.max(axis=0))
         return Slopes(*hull, *_centred(low, high), largest, rounding)
 

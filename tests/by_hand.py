@@ -1,0 +1,67 @@
+"""Small plants with gains and plans given by hand, so that no search hides what a proof does."""
+
+import numpy as np
+
+import rpofsf_gym as rp
+from rpofsf_gym._native import machine_code
+from rpofsf_gym._trusted.checker import Checker, check
+from rpofsf_gym._trusted.design import prove
+from rpofsf_gym._trusted.plan import Estimate
+
+
+def scalar(**changes):
+    fields = {
+        "dynamics": lambda x, u: 0.9 * x + u,
+        "output": lambda x: x,
+        "state_bounds": ([-1], [1]),
+        "input_bounds": ([-1], [1]),
+        "process_noise": [0.01],
+        "measurement_noise": [0.02],
+        "initial_state": ([-0.1], [0.1]),
+    }
+    return rp.System(**fields | changes)
+
+
+def tube_for(system, method, feedback=-0.4, observer=0.3, **changes):
+    """One region around the origin, which is the whole box unless `changes` say otherwise."""
+    n, m = system.n_states, system.n_inputs
+    box = np.clip(np.hstack([system.state_bounds, system.input_bounds]), -1e30, 1e30)
+    design = {
+        "equilibrium": np.zeros(n + m),
+        "feedback_gain": np.reshape(feedback, (m, n)),
+        "observer_gain": np.reshape(observer, (n, -1)),
+        "terminal_gain": np.reshape(feedback, (m, n)),
+        "terminal_metric": np.eye(n),
+        "terminal_region": box,
+    }
+    if method == "lyapunov":
+        design |= {"feedback_metric": np.eye(n), "observer_metric": np.eye(n)}
+        design |= {"ioss_gain": design["observer_gain"]} | changes
+    else:
+        design |= {"terminal_core": box}
+        design = {name: [changes.pop(name, array)] for name, array in design.items()}
+        design |= {"ignored": np.zeros(n), "moving": np.zeros(n), "pinned": 0} | changes
+        design["gain_weights"] = np.ones(2 * n + m + system.n_outputs)
+    return prove(system, method, {name: np.array(a, float) for name, a in design.items()})
+
+
+def proposing(tube, centre=0.0, radius=0.0, inputs=(0.0,) * 6, goal=0.0, rounds=False, **fields):
+    """A checker that holds a proposal, with the region's gains at each step."""
+    n, estimate = tube.model.n, Estimate(tube.model.n)
+    estimate.centre[:], estimate.radius[:], estimate.is_measured = centre, radius, True
+    checker = Checker(tube, len(inputs), estimate, rounds)
+    plan = checker.proposal
+    plan.steps = plan.handover = len(inputs)
+    plan.action[:], plan.goal[:] = inputs[0], goal
+    plan.points[: len(inputs), n:] = np.reshape(inputs, (len(inputs), -1))
+    plan.feedback[:], plan.observer[:] = tube.feedback_gains[0], tube.observer_gains[0]
+    for name, value in fields.items():
+        setattr(plan if hasattr(plan, name) else estimate, name, value)
+    return checker
+
+
+def passes(checker):
+    """The verdict, which must be the only way for a plan to be kept."""
+    count, is_accepted = checker.count, machine_code(check)(checker)
+    assert checker.count == count + is_accepted
+    return is_accepted

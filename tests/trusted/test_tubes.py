@@ -1,0 +1,344 @@
+"""The worst noise against each term of each tube.
+
+Each plant makes a few terms large and lets their signs agree. The true course must then stay
+within the margins, and come so close to them that it would leave them if a term were missing.
+"""
+
+import casadi as ca
+import numpy as np
+import pytest
+from by_hand import passes, proposing, scalar, tube_for
+
+import rpofsf_gym as rp
+from rpofsf_gym._model.noise import noise_matrix
+from rpofsf_gym._native import Routine
+from rpofsf_gym._trusted.backup import Backup
+from rpofsf_gym._trusted.plan import Transition
+from rpofsf_gym._trusted.tubes import joint, reachable
+from rpofsf_gym._trusted.tubes.lasting import bound_lasting
+from rpofsf_gym._trusted.tubes.zonotope import half_width, reduce_order
+
+JOINT = ["reachable", "local"]
+
+
+class Attack:
+    """Follows an accepted plan by the backup. Rounding takes all that the model allows for it."""
+
+    def __init__(self, tube, checker, steps):
+        assert passes(checker)
+        self.tube, self.plan, self.steps, model = tube, checker.accepted, steps, tube.model
+        self.radius, self.system = checker.estimate.radius, model.system
+        self.prover = checker.prover
+        self.dynamics, self.output = (
+            Routine(self.system.dynamics).at,
+            Routine(self.system.output).at,
+        )
+        self.process = np.hstack(
+            [noise_matrix(self.system.process_noise), np.diag(model.allowance)]
+        )
+        self.sensor = noise_matrix(self.system.measurement_noise)
+        self.sizes = model.n, model.m, self.process.shape[1], self.sensor.shape[1], model.p
+
+    def used(self, pushes):
+        """Each row's deviation at each step, as a share of its margin."""
+        model, plan, shares = self.tube.model, self.plan, []
+        start, casts, process, sensor, rounding = np.split(pushes, np.cumsum(self.sizes)[:-1], 1)
+
+        def read(state, k):
+            y = self.output(state) + self.sensor @ sensor[k]
+            y += rounding[k] * np.maximum(model.reading_rounding, 2.0**-24 * abs(y))
+            return y + 2 * np.pi * model.is_wrapped
+
+        backup, state = Backup(self.tube, plan), plan.start + self.radius * start[0]
+        y, cast = read(state, self.steps), model.cast_margins[model.n : model.n + model.m]
+        for k in range(self.steps):
+            action = backup.action() + (k > 0) * cast * casts[k]
+            deviation = model.limits.rows @ (np.append(state, action) - backup._point)
+            margins = plan.margins[k] if k < plan.steps else plan.lasting
+            if self.tube.observer:
+                # The paper's two scalars, which a row's margin only adds up.
+                errors = backup._deviation, state - backup._point[: model.n] - backup._deviation
+                scalars = self.prover.prediction, self.prover.estimation
+                bounds = [course[k] if k <= plan.steps else np.inf for course in scalars]
+                deviation, margins = np.append(deviation, errors), np.append(margins, bounds)
+            shares.append(deviation / (margins + 1e-15))
+            state = self.dynamics(state, action) + self.process @ process[k]
+            state += np.spacing(abs(state)) * process[k, -model.n :]
+            backup.advance(Transition(y, action, y := read(state, k)))
+        return np.array(shares)
+
+    def worst(self):
+        """The largest share of each row at a few steps, with signs from the linearised course."""
+        shape, end = (self.steps + 1, sum(self.sizes)), self.plan.steps
+        calm, units = self.used(np.zeros(shape)), np.eye(np.prod(shape)).reshape(-1, *shape)
+        effects = np.array([self.used(0.1 * unit) - calm for unit in units])
+        worst = abs(calm)
+        for k in {0, 1, 2, min(end, self.steps) - 1, *range(end, self.steps, 3), self.steps - 1}:
+            for signs in np.sign(effects[:, k]).T.reshape(-1, *shape):
+                worst = np.max([worst, abs(self.used(signs)), abs(self.used(-signs))], axis=0)
+        assert worst.max() <= 1
+        return worst
+
+
+def worst(tube, steps=24, **plan):
+    return Attack(tube, proposing(tube, **plan), steps).worst()
+
+
+def kink(z):
+    """Its slope is 1 along every course below, but the box also holds the slope -1."""
+    return ca.fabs(z + 0.9) - 0.9
+
+
+ENDLESS = {"state_bounds": ([-np.inf], [np.inf])}
+WALLED = {"dynamics": lambda x, u: x + u, "constraints": lambda x, u: [x - 5]}
+QUIET = {"process_noise": [0], "measurement_noise": [0]}
+PLANTS = {
+    "linear": {},
+    "slanted wall": {"constraints": lambda x, u: [x + 0.5 * u - 1]},
+    "kinked dynamics": {"dynamics": lambda x, u: 0.75 * x + 0.12 * kink(x) + u},
+    "kinked output": {"output": lambda x: x - 0.3 * kink(x)},
+    "both kinked": {
+        "dynamics": lambda x, u: 0.6 * x + 0.2 * kink(x) + u,
+        "output": lambda x: x - 0.3 * kink(x),
+    },
+    "state rounding": QUIET | {"input_bounds": ([-1e-3], [1e-3])},
+    "action rounding": QUIET | {"input_bounds": ([-1e3], [1e3])},
+    "weak action rounding": QUIET
+    | {"input_bounds": ([-1e3], [1e3]), "dynamics": lambda x, u: 0.5 * x + 0.01 * u},
+    "reading rounding": QUIET | {"output": lambda x: x + 1e3},
+}
+
+
+@pytest.mark.parametrize("method", [*JOINT, "lyapunov"])
+@pytest.mark.parametrize("plant", PLANTS)
+def test_the_worst_noise_stays_in_the_tube(plant, method):
+    tube = tube_for(scalar(**PLANTS[plant]), method)
+    for radius in [0.0] if "rounding" in plant else [0.0, 0.2]:
+        used = worst(tube, radius=radius)
+        assert used[1:6, 0].max() > (0.2 if "rounding" in plant or method == "lyapunov" else 0.98)
+        assert used[6:, 0].max() > 0.1
+
+
+@pytest.mark.parametrize("method", JOINT)
+def test_a_start_that_outlasts_the_plan_stays_in_the_tube(method):
+    tube = tube_for(scalar(**PLANTS["kinked dynamics"]), method, feedback=-0.1, observer=0.05)
+    assert worst(tube, radius=0.25, inputs=[0.0]).max() > 0.9
+
+
+def test_the_remainder_in_the_input_stays_in_the_tube():
+    system = scalar(dynamics=lambda x, u: 0.5 * x + u + 0.3 * kink(u), process_noise=[1e-4])
+    assert worst(tube_for(system, "reachable", feedback=-0.3, observer=0.9))[:, 0].max() > 0.9
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"dynamics": lambda x, u: 0.7 * x + 0.1 * x**2 + u}, {"output": lambda x: x - 0.15 * x**2}],
+    ids=["dynamics", "output"],
+)
+def test_the_remainders_along_a_plan_stay_in_the_tube(changes):
+    used = worst(tube_for(scalar(**changes), "local"), radius=0.3, steps=8)
+    assert used[:6, 0].min() > 0.99
+
+
+def test_a_plan_s_own_gains_serve_until_the_handover():
+    tube = tube_for(scalar(), "local")
+    gains = {"feedback": np.full((6, 1, 1), -0.8), "observer": np.full((6, 1, 1), 0.7)}
+    assert worst(tube, radius=0.1, handover=4, **gains)[:4, 0].min() > 0.99
+
+
+def test_margins_shrink_in_a_region_and_still_hold():
+    system = scalar(dynamics=lambda x, u: 0.75 * x + 0.05 * x**2 + u)
+    tube = tube_for(system, "reachable", terminal_region=[[0.5, -1], [1, 1]], equilibrium=[0.75, 0])
+    assert tube.steady_margins[0, 0] < tube.course_margins[0] + 1e-9
+    goal = [0.8, 0.8 - 0.75 * 0.8 - 0.05 * 0.64]
+    assert worst(tube, centre=0.8, goal=goal, inputs=[goal[1]] * 4)[4:, 0].max() > 0.85
+
+
+@pytest.mark.parametrize("method", JOINT)
+def test_the_tail_beyond_the_computed_responses_is_covered(method, monkeypatch):
+    monkeypatch.setattr(joint, "_LONGEST_RESPONSE", 8)
+    tube = tube_for(scalar(), method, feedback=-0.02, observer=0.02)
+    assert worst(tube, inputs=[0.0] * 2, steps=45)[:, 0].max() > 0.9
+
+
+def swinging(**changes):
+    fields = {
+        "dynamics": lambda x, u: [0.9 * x[0] + 0.3 * x[1], 0.9 * x[1] - 0.3 * x[0] + u[0]],
+        "output": lambda x: x[0],
+        "state_bounds": ([-1, -1], [1, 1]),
+        "process_noise": [[1e-4], [2e-4]],
+        "measurement_noise": [1e-4],
+        "initial_state": ([0, 0], [0, 0]),
+    }
+    return scalar(**fields | changes)
+
+
+@pytest.mark.parametrize("method", JOINT)
+@pytest.mark.parametrize("noise", [1e-4, 1e-2])
+def test_errors_that_swing_after_the_plan_stay_in_the_tube(method, noise):
+    system = swinging(process_noise=[[noise], [2 * noise]])
+    tube = tube_for(system, method, feedback=[0, -0.1], observer=[0.1, 0])
+    assert worst(tube, radius=[0.0, 0.3], inputs=[0.0], steps=14)[1:, 0].max() > 0.5
+
+
+def test_a_long_plan_keeps_its_tube_when_generators_are_merged():
+    tube = tube_for(scalar(), "local", feedback=-0.01, observer=0.01)
+    attack = Attack(tube, proposing(tube, inputs=[0.0] * 130), 130)
+    pushes = np.tile([1, 1, 1, 1, -1, -1], (131, 1))
+    assert 0.97 < attack.used(pushes)[1:, 0].min() <= attack.used(pushes).max() <= 1
+
+
+def test_merging_generators_only_widens_a_zonotope():
+    rng = np.random.default_rng(0)
+    before = rng.normal(size=(3, 31)) * rng.random(31) ** 4
+    after, directions = before.copy(), np.vstack([np.eye(3), rng.normal(size=(50, 3))])
+    count = reduce_order(after, 31, 10, np.ones(3), np.zeros(31), np.zeros(3))
+    assert count <= 10
+    for direction in directions:
+        assert half_width(direction @ after, count) >= abs(direction @ before).sum()
+
+
+@pytest.mark.parametrize("method", JOINT)
+def test_rounding_stays_covered_far_from_the_origin(method):
+    system = scalar(dynamics=lambda x, u: x + u, state_bounds=([-np.inf], [np.inf]), **QUIET)
+    used = worst(tube_for(system, method), centre=1e6, goal=[1e6, 0])
+    assert used[1:6, 0].max() > 0.1 and used[6:, 0].max() > 0.1
+
+
+@pytest.mark.parametrize("method", JOINT)
+def test_an_angle_is_tracked_through_whole_turns_of_its_reading(method):
+    system = scalar(dynamics=lambda x, u: x + u, angles=[0])
+    assert worst(tube_for(system, method), centre=3.1, goal=[3.1, 0])[:, 0].max() > 0.98
+
+
+def test_the_paper_s_tube_covers_a_free_start_and_a_dropout():
+    tube = tube_for(scalar(**PLANTS["both kinked"]), "lyapunov")
+    assert worst(tube, offset=np.array([0.2]), inputs=[0.0]).max() > 0.99
+    checker = proposing(tube, radius=0.2, is_measured=False)
+    assert passes(checker) and checker.prover.estimation[1] >= 0.8 * 0.2 + 0.01
+
+
+@pytest.mark.parametrize("method", ["reachable", "local"])
+def test_the_rounding_of_the_dynamics_stays_covered_far_from_the_start(method):
+    system = scalar(dynamics=lambda x, u: 0.2 * x + u, **ENDLESS, **QUIET)
+    tube = tube_for(system, method, feedback=-0.01, observer=0.0)
+    assert worst(tube, centre=1e11, inputs=[0.0] * 20, steps=4).max() > 0
+
+
+def test_the_loop_of_the_whole_box_serves_until_the_plan_ends():
+    def dynamics(x, u):
+        return 0.7 * x + u + 0.15 * (ca.fmax(x - 0.3, 0) - ca.fmin(x + 0.9, 0))
+
+    tube = tube_for(scalar(dynamics=dynamics), "reachable", terminal_region=[[-0.3, -1], [0.3, 1]])
+    assert worst(tube, centre=0.6, inputs=[0.135] * 6 + [-0.465], steps=10)[1:6, 0].min() > 0.99
+
+
+@pytest.mark.parametrize("method", JOINT)
+def test_the_ending_s_observer_obeys_its_recursion_wherever_the_estimate_goes(method):
+    system = scalar(
+        dynamics=lambda x, u: x + u + 0.1 * ca.sin(x) ** 5,
+        output=lambda x: ca.sin(x) ** 5 / 5 + ca.sin(x),
+        angles=[0],
+    )
+    if method == "reachable":
+        system = scalar(dynamics=lambda x, u: x + u + 0.01 * x**9, output=lambda x: x + 0.01 * x**9)
+    near, turn = [[-0.3, -1], [0.3, 1]], 2 * np.pi * len(system.angles)
+    tube = tube_for(system, method, terminal_region=near, terminal_core=near)
+    checker = proposing(tube, centre=turn, goal=[turn, 0])
+    assert passes(checker)
+    enclosed, points = tube.model.enclose(np.array(near)), np.array([[turn, 0.0]] * 2)
+    for estimate in np.linspace(-2, 2, 9):
+        step = Transition(np.zeros(1), np.zeros(1), np.zeros(1))
+        moved = tube.observe(checker.accepted, 9, points, np.array([estimate]), step)
+        linear = 0.7 * enclosed.dynamics.middle[0, 0] * estimate
+        assert moved == pytest.approx(linear, rel=0.08, abs=1e-9)
+
+
+def test_a_reading_of_an_ignored_state_does_not_reach_the_backup():
+    system = swinging(
+        dynamics=lambda x, u: [0.9 * x[0] + u[0], x[1] + x[0]],
+        output=lambda x: x,
+        state_bounds=([-1, -np.inf], [1, np.inf]),
+        measurement_noise=[0.01, 0.01],
+    )
+    gains = {"feedback": [-0.4, 0], "observer": [[0.3, 0.01], [0, 0]]}
+    tube = tube_for(system, "local", ignored=[0, 1], **gains)
+    checker = proposing(tube)
+    assert passes(checker)
+    backup = Backup(tube, checker.accepted)
+    backup.advance(Transition(np.zeros(2), np.zeros(1), np.array([0, 1e3])))
+    assert backup.action() == 0
+
+
+def bent_swing():
+    def dynamics(x, u):
+        return [0.9 * x[0] + 0.3 * x[1] + 0.01 * kink(x[0]), 0.9 * x[1] - 0.3 * x[0] + u[0]]
+
+    return swinging(dynamics=dynamics), {"feedback": [0, -0.1], "observer": [0.1, 0]}
+
+
+def slow_drift():
+    system = scalar(dynamics=lambda x, u: 0.9 * x + 0.04 * kink(x) + u, process_noise=[1e-3])
+    return system, {"feedback": -0.05, "observer": 0.02}
+
+
+@pytest.mark.parametrize("plant", [bent_swing, slow_drift])
+@pytest.mark.parametrize("look_ahead", [1, 4, 512])
+def test_a_table_s_lasting_bound_covers_all_later_steps(plant, look_ahead, monkeypatch):
+    system, gains = plant()
+    errors = tube_for(system, "reachable", **gains).errors
+    later = np.maximum.accumulate(reachable.tabulate(errors, errors, 200)[0][::-1])[::-1]
+    monkeypatch.setattr(reachable, "_LOOK_AHEAD", look_ahead)
+    for horizon in (1, 3, 8):
+        lasting = reachable.tabulate(errors, errors, horizon)[1]
+        assert (lasting >= later[: horizon + 1] * (1 - 1e-8)).all()
+
+
+@pytest.mark.parametrize("plant", [bent_swing, slow_drift])
+@pytest.mark.parametrize("longest", [16, 2**14])
+def test_a_zonotope_s_lasting_bound_covers_all_later_steps(plant, longest, monkeypatch):
+    (system, gains), rng = plant(), np.random.default_rng(0)
+    full, n = tube_for(system, "local", **gains).bounds[0], system.n_states
+    monkeypatch.setattr(joint, "_LONGEST_RESPONSE", longest)
+    tube = tube_for(system, "local", **gains)
+    plan, rooms = proposing(tube).proposal, map(np.zeros, (3, 2 * n + 1, 2 * n + 1))
+    noise, rooms = np.cumsum(full.noise_steps, axis=0) - full.noise_steps, list(rooms)
+    for size in np.repeat([0, 1e-4, 1e-3, 1e-2, 1], 20):
+        errors = size * rng.normal(size=(2 * n, 3)) * rng.integers(2, size=(2 * n, 1))
+        bound_lasting(tube.lasting, np.insert(errors, n, 0, axis=0), 3, plan, *rooms)
+        peaks = (abs(full.responses @ errors).sum(axis=2) + noise).max(axis=0)
+        assert (plan.lasting >= (1 - 1e-6) * (full.amplifier @ peaks)[:-n]).all()
+
+
+def test_one_table_does_not_serve_two_pairs_of_gains():
+    tube = tube_for(scalar(), "reachable")
+    with pytest.raises(rp.CertificateError, match="one pair"):
+        reachable.ReachableTube(tube.ending, np.array([[[-0.4]], [[-0.3]]]), tube.observer_gains)
+
+
+@pytest.mark.parametrize(
+    ("method", "changes", "gains", "message"),
+    [
+        ("reachable", {}, {"observer": -0.5}, "decay"),
+        (
+            "local",
+            {"dynamics": lambda x, u: 0.6 * x + 0.5 * kink(x) + u},
+            {"observer": 0.01},
+            "feeds back",
+        ),
+        ("local", {}, {"terminal_gain": [[0.2]]}, "not invariant"),
+        ("local", {}, {"terminal_metric": [[0.0]]}, "singular"),
+        ("local", {}, {"terminal_region": [[-2, -1], [1, 1]]}, "inside the bounds"),
+        ("local", {}, {"terminal_core": [[1, 1], [-1, -1]]}, "not a box"),
+        ("local", {}, {"terminal_gain": [[np.nan]]}, "finite"),
+        ("local", {}, {"moving": [1]}, "can move"),
+        ("local", ENDLESS, {"moving": [1]}, "can move"),
+        ("local", ENDLESS | WALLED, {"moving": [1]}, "can move"),
+        ("local", {}, {"ignored": [1]}, "has a limit"),
+        ("lyapunov", {}, {"observer": -0.5}, "observer does not contract"),
+        ("lyapunov", {}, {"feedback_gain": [[0.2]]}, "feedback does not contract"),
+    ],
+)
+def test_a_design_that_does_not_hold_is_refused(method, changes, gains, message):
+    with pytest.raises(rp.CertificateError, match=message):
+        tube_for(scalar(**changes), method, **gains)
