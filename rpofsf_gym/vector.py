@@ -26,7 +26,8 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
 
     It takes the keywords of `rpofsf_gym.OutputFeedbackSafetyWrapper`, and adds the same keys to
     `info`, as arrays. `measurement` receives one env's observation. All three autoreset modes work.
-    To draw a start again, or to truncate, it needs envs that heed `options["reset_mask"]`.
+    To draw a start again, or to truncate, it needs envs that heed `options["reset_mask"]`. Under
+    next-step autoreset, an env that it truncates takes one more step, unseen, before its reset.
 
     Attributes:
         certificate: The certificate in use.

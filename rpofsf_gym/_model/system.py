@@ -142,6 +142,11 @@ class System:
         return functools.partial(System, **self._fields()), ()
 
 
+def fingerprint_of(system: System) -> str:
+    """A digest of all that describes the plant."""
+    return system._fingerprint
+
+
 def _states(bounds: Any, angles: Any) -> tuple[Box, tuple[int, ...]]:
     ends = check.as_pair("state_bounds", bounds, "(low, high)")
     low = check.as_vector("state_bounds (low)", ends[0], finite=False)

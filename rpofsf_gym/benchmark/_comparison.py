@@ -1,12 +1,24 @@
 """The picture of a benchmark's table."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from ._results import Row
+
+class Row(Protocol):
+    @property
+    def policy(self) -> str: ...
+    @property
+    def label(self) -> str: ...
+    @property
+    def mean_return(self) -> float: ...
+    @property
+    def return_margin(self) -> float: ...
+    @property
+    def violations(self) -> int: ...
 
 
 def comparison(rows: Sequence[Row]) -> Figure:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._model.system import System
+from .._model.system import System, fingerprint_of
 from .._model.violations import TrueState
 from .._runtime.wrapper import system_of
 from .._search.synthesis import synthesize
@@ -81,7 +81,7 @@ def run(
             # A penalty means nothing to a policy that does not learn.
             if protection in certificates and (policy == "ppo" or protection != "penalty"):
                 training = train_steps if policy == "ppo" else 0
-                key = name, plant._fingerprint[:16], noise, policy, protection, weight, seed
+                key = name, fingerprint_of(plant)[:16], noise, policy, protection, weight, seed
                 case, certificate = Case(*key, training, steps), certificates[protection]
                 planned.append(Job(case, sources[name], certificate, measurement, true_state))
     if not planned:

@@ -5,7 +5,7 @@ import functools
 import hashlib
 from pathlib import Path
 
-from ..._model.system import System
+from ..._model.system import System, fingerprint_of
 from ..._support.errors import CertificateError
 from ..._support.files import cache_folder
 from ..._trusted.certificate import Certificate
@@ -28,7 +28,7 @@ def store(certificate: Certificate, method: str, horizon: int | None) -> None:
 
 
 def _path(system: System, method: str, horizon: int | None) -> Path:
-    key = f"{_search_version()} {system._fingerprint} {method} {horizon}"
+    key = f"{_search_version()} {fingerprint_of(system)} {method} {horizon}"
     return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
 
 
