@@ -162,29 +162,7 @@ def chain_of_masses(count: int) -> rp.System:
 
 
 def quadrotor() -> rp.System:
-    """Twelve states: position, velocity, Euler angles and body rates. The pose is measured."""
-
-    def ode(x: Any, u: Any) -> Any:
-        (sr, sp, sy), (cr, cp, cy) = (ca.vertsplit(f(x[6:9])) for f in (ca.sin, ca.cos))
-        p, q, r = ca.vertsplit(x[9:])
-        upward = ca.vertcat(cy * sp * cr + sy * sr, sy * sp * cr - cy * sr, cp * cr)
-        turning = q * sr + r * cr
-        return ca.vertcat(
-            x[3:6],
-            (9.81 + u[0]) * upward - ca.DM([0, 0, 9.81]),
-            *(p + turning * sp / cp, q * cr - r * sr, turning / cp),
-            *(u[1] - 0.8 * q * r, u[2] + 0.8 * p * r, u[3]),
-        )
-
-    return rp.System(
-        dynamics=rp.rk4(ode, dt=0.05),
-        output=lambda x: ca.vertcat(x[:3], x[6:9]),
-        state_bounds=_symmetric(2, 2, 1, 2, 2, 2, 0.5, 0.5, 0.5, 4, 4, 2),
-        input_bounds=_symmetric(5, 40, 40, 10),
-        process_noise=[0.0] * 3 + [0.002] * 3 + [0.0] * 3 + [0.005] * 3,
-        measurement_noise=[0.002] * 6,
-        initial_state=_symmetric(*[0.02] * 12),
-    )
+    return rp.envs.QuadrotorEnv().system
 
 
 def random_plant(seed: int) -> rp.System:

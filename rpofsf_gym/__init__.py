@@ -9,6 +9,7 @@ from types import ModuleType
 from . import envs, vector
 from ._audit import AuditReport, Finding, audit
 from ._model.integrators import rk4
+from ._model.mujoco_models import mujoco_dynamics
 from ._model.system import System
 from ._runtime.filter import Decision, SafetyFilter
 from ._runtime.wrapper import OutputFeedbackSafetyWrapper
@@ -47,6 +48,7 @@ __all__ = [
     "UncertifiedWarning",
     "audit",
     "envs",
+    "mujoco_dynamics",
     "rk4",
     "synthesize",
     "vector",

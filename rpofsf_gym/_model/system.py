@@ -68,12 +68,13 @@ class System:
         near = np.clip([start[0] - 1, start[1] + 1], *states)
         low, high = np.where(states[1] / 2 - states[0] / 2 < 1e5, states, near)
         tried, centre = ((low, high), inputs), [(low + high) / 2, (inputs[0] + inputs[1]) / 2]
+        bounds = states, inputs
         with SYMBOLIC_LOCK:
-            dynamics = _finite_at(trace("dynamics", self.dynamics, tried), centre)
-            output = _finite_at(trace("output", self.output, tried[:1]), centre[:1])
+            dynamics = _finite_at(trace("dynamics", self.dynamics, tried, bounds), centre)
+            output = _finite_at(trace("output", self.output, tried[:1], bounds[:1]), centre[:1])
             constraints = None
             if self.constraints is not None:
-                constraints = trace("constraints", self.constraints, tried)
+                constraints = trace("constraints", self.constraints, tried, bounds)
                 rows = constraints.numel_out(0)
                 _limited("constraints", rows, check.MAX_CONSTRAINTS, "rows", least=0)
                 constraints = constraints if rows else None

@@ -13,6 +13,7 @@ import numpy as np
 from .._support.errors import InvalidInputError
 from .._support.symbolic import dense_function
 from .._support.validation import Box
+from .assumptions import assumptions_noted, require_assumptions
 from .conversions import USE_CASADI, conversions_refused, users_line
 
 _SAMPLES = 6
@@ -33,8 +34,11 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         return as_column(function(*map(copy.copy, arguments)))
 
 
-def trace(name: str, function: Any, domains: Sequence[Box]) -> ca.Function:
-    """Call `function` on symbols, one for each of the boxes, and return the graph it builds."""
+def trace(name: str, function: Any, domains: Sequence[Box], bounds: Sequence[Box]) -> ca.Function:
+    """Call `function` on symbols, one for each of the boxes, and return the graph it builds.
+
+    `domains` are the finite parts of `bounds`, in which it is tried on numbers.
+    """
     sizes = [low.size for low, _ in domains]
     signature = "(x, u)" if len(sizes) == 2 else "(x)"
     if not callable(function):
@@ -48,7 +52,8 @@ def trace(name: str, function: Any, domains: Sequence[Box]) -> ca.Function:
             )
     symbols = [ca.SX.sym(letter, size) for letter, size in zip("xu", sizes, strict=False)]
     try:
-        result = ca.SX(call(name, function, *symbols))
+        with assumptions_noted() as noted:
+            result = ca.SX(call(name, function, *symbols))
         traced = dense_function(name, symbols, [ca.cse(result)])
     except InvalidInputError:
         raise
@@ -67,6 +72,7 @@ def trace(name: str, function: Any, domains: Sequence[Box]) -> ca.Function:
                 f"{name}: expected an expression in {signature}, but it traces to NaN. "
                 + USE_CASADI
             )
+    require_assumptions(noted, ca.vertcat(*symbols), np.hstack(bounds), np.hstack(domains))
     if not isinstance(function, ca.Function):
         _require_agreement(function, traced, domains)
     return traced

@@ -88,7 +88,9 @@ def _expect_near(guesses: Guesses, k: int, row: int, margin: float, caution: flo
 def learn(guesses: Guesses, plan: Plan, is_accepted: bool, caution: float) -> None:
     """Expect the margins just proved. Those past the handover are too coarse to learn from."""
     last = len(guesses.least) - 1
-    for k in range(last + 1 if guesses.is_local else 0):
+    # Where a plan may still settle for longer, its margins that last are not final either.
+    is_final = len(plan.points) == last + 1 or plan.steps > last
+    for k in range(last + is_final if guesses.is_local else 0):
         for row in range(len(plan.lasting)):
             proved = plan.lasting[row] if k == last else plan.margins[k, row]
             if k < plan.handover or (k == last and (is_accepted or plan.handover == plan.steps)):
@@ -96,7 +98,7 @@ def learn(guesses: Guesses, plan: Plan, is_accepted: bool, caution: float) -> No
                     guesses.usual[k, row] = max(proved - guesses.from_start[k, row], 0.0)
                 # A tube that diverged says more about that plan than about the next.
                 proved = min(proved, 3 * guesses.expected.margins[k, row] + 1e-300)
-                _expect_near(guesses, k, row, proved, 1.0 if k == last else caution)
+                _expect_near(guesses, k, row, proved, 1.0 if k == last >= plan.steps else caution)
 
 
 @built_once

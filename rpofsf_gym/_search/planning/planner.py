@@ -20,6 +20,8 @@ NO_PLAN, ROLLOUT, SQP = range(3)
 USUAL_SOLVES, FIRST_SOLVES = 16, 30
 # A first plan is sought toward the nearest region, and then toward this many others.
 _OTHER_REGIONS = 3
+# The steps of its ending along which a local tube may be followed, before the region's takes over.
+_SETTLING = 15
 _LONGEST_SMOOTHING, _LOOK_AHEAD = 40, 4
 
 
@@ -50,8 +52,9 @@ class Planner(Record):
         smoothing: int = 1,
     ) -> None:
         tube, horizon = proof.tube, proof.horizon
-        self.checker = Checker(tube, horizon, estimate, rounds_action)
         goals, schedule = _guides(proof)
+        settling = _SETTLING if schedule.varies else 0
+        self.checker = Checker(tube, horizon + settling, estimate, rounds_action)
         self.proposer = Proposer(self.checker, goals, Guesses(tube, horizon), schedule)
         self.sqp = Sqp(self.proposer)
         self.target, self.region = self.sqp.target, -1

@@ -46,7 +46,10 @@ class Proposer(Record):
         self, checker: Checker, goals: Goals, guesses: Guesses, schedule: Schedule
     ) -> None:
         self.checker, self.goals, self.guesses, plan = checker, goals, guesses, checker.proposal
-        self.gains, self.reference = GainPass(schedule, plan), np.zeros_like(plan.points)
+        self.gains, self.reference = (
+            GainPass(schedule, plan),
+            plan.points[: len(guesses.least)].copy(),
+        )
         self.goal, self.scratch = np.zeros_like(plan.goal), np.zeros_like(plan.goal)
         self.hoped = np.zeros_like(plan.lasting)
         # The paper's plans have the whole horizon.
@@ -124,13 +127,30 @@ def submit(proposer: Proposer, steps: int) -> bool:
     plan.handover = _earliest_handover(proposer)
     set_gains(proposer.gains)
     is_accepted = check(checker)
-    if not is_accepted and plan.handover < steps and _fails_only_later(proposer):
-        plan.handover = steps
+    settling = len(plan.points) - len(proposer.reference)
+    if not is_accepted and plan.handover < steps + settling and _fails_only_later(proposer):
+        # The errors of a manoeuvre take time to decay, and only the plan's own tube sees them do.
+        for k in range(steps, steps + settling):
+            _follow_ending(proposer, k)
+        plan.steps = plan.handover = steps + settling
         set_gains(proposer.gains)
         is_accepted = check(checker)
     if checker.has_margins:
         learn(guesses, plan, is_accepted, NEARBY)
     return is_accepted
+
+
+@native
+def _follow_ending(proposer: Proposer, k: int) -> None:
+    plan, n = proposer.checker.proposal, proposer.checker.model.n
+    for j in range(n, len(plan.goal)):
+        plan.points[k, j] = plan.goal[j]
+        for i in range(n):
+            gain = proposer.goals.ending.gains[plan.region, j - n, i]
+            plan.points[k, j] += gain * (plan.points[k, i] - plan.goal[i])
+    run(proposer.checker.model.dynamics.value, plan.points[k], plan.points[k + 1])
+    for i in range(n):
+        plan.goal[i] += plan.motion[i] if proposer.goals.ending.is_moving[i] else 0.0
 
 
 @native
@@ -168,7 +188,7 @@ def try_law(proposer: Proposer, follows_reference: bool, region: int) -> bool:
     A `region` of -1 brakes toward the nearest one.
     """
     checker, goals, plan = proposer.checker, proposer.goals, proposer.checker.proposal
-    points, horizon, earliest = plan.points, len(plan.points) - 1, proposer.shortest
+    points, horizon, earliest = plan.points, len(proposer.reference) - 1, proposer.shortest
     if follows_reference:
         plan.region = proposer.region
     proofs = proposer.proofs
@@ -203,7 +223,7 @@ def set_reference(proposer: Proposer, age: int, region: int) -> bool:
     """
     checker, goals, reference = proposer.checker, proposer.goals, proposer.reference
     last, plan, n = checker.accepted, checker.proposal, checker.model.n
-    rest = max(last.steps - age, 0) if age >= 0 else 0
+    rest = min(max(last.steps - age, 0), len(reference) - 1) if age >= 0 else 0
     for i in range(len(plan.goal)):
         shift = 0.0
         if rest > 0 and i < n and checker.model.is_angle[i]:

@@ -113,7 +113,7 @@ def iterate(sqp: Sqp, is_last: bool) -> bool:
         share /= 2
         error = _take_step(sqp, share)
     plan = proposer.checker.proposal
-    copy_rows(plan.points, proposer.reference, len(plan.points))
+    copy_rows(plan.points, proposer.reference, len(proposer.reference))
     copy(plan.goal, proposer.goal)
     copy(qp.z, qp.base)
     qp.radius += qp.extras[len(qp.extras) - 1]

@@ -59,6 +59,13 @@ class Anchor:
         room[:size] = np.minimum(room[:size], abs(self.region - self.point).min(axis=0))
         return room
 
+    @property
+    def valued_room(self) -> Array:
+        """What a search measures margins by. A margin at a limit is lost to the agent, whereas one
+        in a region only makes plans settle for longer."""
+        is_cut = self.room < self.whole_room
+        return np.minimum(self.room, self.whole_room / (3 if is_cut.any() else 1))
+
     @functools.cached_property
     def start(self) -> Estimate:
         """The estimate after a first measurement at the centre of the initial states."""

@@ -27,6 +27,8 @@ _SAMPLES, _MOST_REGIONS = 200, 64
 _CORE_SHARES = (1.0, 0.65, 0.45, 0.3, 0.2, 0.13, 0.08, 0.05, 0.03, 0.015, 0.005)
 # An equilibrium is covered within this share of the way to a core's edge.
 _COVERED = 0.6
+# Steps in which a plan passes to a core nearby, and the attempts that a region may cost.
+_HOP, _PATIENCE = 6, 6
 _QUICK = 1 / 32
 _Extra = TypeVar("_Extra")
 
@@ -47,15 +49,17 @@ def cover(
         np.ones(len(samples), bool),
         regions[0][0],
     )
-    for _ in range(2 * _MOST_REGIONS):
+    for attempt in range(2 * _MOST_REGIONS):
         offsets = wrapped(samples - design.equilibrium, is_angle)
         # Nothing lies beyond a limit, so a core that reaches one covers all up to it.
         low, high = np.where(design.core == model.limits.box, 1, _COVERED) * (
             design.core - design.equilibrium
         )
-        is_open &= ~((low <= offsets) & (offsets <= high)).all(axis=1)
+        beyond = (offsets - offsets.clip(low, high)) * np.isin(np.arange(half.size), axes)
+        is_open &= ~_is_a_hop(anchor.at(design.equilibrium), beyond, offsets)
         gaps = np.minimum(gaps, np.linalg.norm((offsets / half)[:, axes], axis=1))
-        if not is_open.any() or len(regions) == _MOST_REGIONS:
+        is_futile = attempt > _PATIENCE * len(regions)
+        if not is_open.any() or is_futile or len(regions) == _MOST_REGIONS:
             break
         progress(f"covering the equilibria: {len(regions)} regions")
         chosen = int(np.argmax(np.where(is_open, gaps, -1)))
@@ -64,6 +68,18 @@ def cover(
             regions.append(build(anchor.at(samples[chosen])))
             design = regions[-1][0]
     return regions
+
+
+def _is_a_hop(anchor: Anchor, beyond: Array, offsets: Array) -> Indices:
+    """Whether each equilibrium is in the core, or half the input brings it there in a few steps."""
+    n, half = anchor.model.n, anchor.model.limits.half_width
+    shares = (abs(beyond) / (abs(offsets) + 1e-300)).max(axis=1, keepdims=True)
+    moves = (shares * offsets * (beyond != 0) / half)[:, :n].T
+    pushes = np.hstack([np.linalg.matrix_power(anchor.a, k) @ anchor.b for k in range(_HOP)])
+    inputs = np.linalg.lstsq(pushes, moves, rcond=1e-9)[0]
+    is_exact = abs(pushes @ inputs - moves).max(axis=0) <= 0.01 * abs(moves).max(axis=0)
+    is_gentle = abs(inputs).max(axis=0) <= 0.5 * (anchor.whole_room[: half.size] / half)[n:].min()
+    return (shares[:, 0] == 0) | (is_exact & is_gentle & moves.any(axis=0))
 
 
 def _equilibria(anchor: Anchor, axes: Indices, margins: Array) -> Iterator[Array]:

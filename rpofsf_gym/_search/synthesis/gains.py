@@ -45,7 +45,7 @@ class GainTuner:
         model, n = anchor.model, anchor.model.n
         self._room, self._start = anchor.room, anchor.start.radius.copy()
         self._start[list(model.ignored)] = 0.0
-        self._whole_room = anchor.whole_room
+        self._whole_room, self._valued_room = anchor.whole_room, anchor.valued_room
         start_share = abs(model.limits.rows[:, :n]) @ self._start / self._whole_room
         self._start_allowance = np.maximum(0.7, 1.2 * start_share)
         slope = dynamics.middle * model.limits.half_width / anchor.state_scale[:, None]
@@ -179,7 +179,7 @@ class GainTuner:
         )
         too_wide = np.log(np.maximum(first / self._whole_room / self._start_allowance, 1.0))
         cost = float(
-            np.log(np.linalg.norm((usual + steady[:-n]) / (2 * self._room), 4) + 1e-6)
+            np.log(np.linalg.norm((usual + steady[:-n]) / (2 * self._valued_room), 4) + 1e-6)
             + 10 * np.log(max(1.0, loop_gain / 0.9))
             + 2 * np.minimum(too_wide**2, 0.5 * too_wide).max()
         )

@@ -41,7 +41,7 @@ def steady_margins(anchor: Anchor, gains: Gains, effort: float) -> Array:
 
 def crowding(anchor: Anchor, gains: Gains, effort: float) -> float:
     """About the largest share of the room that the steady tube takes."""
-    return float(np.linalg.norm(steady_margins(anchor, gains, effort) / anchor.room, 4))
+    return float(np.linalg.norm(steady_margins(anchor, gains, effort) / anchor.valued_room, 4))
 
 
 def snug_extents(anchor: Anchor, axes: Indices, gains: Gains) -> Array:

@@ -102,20 +102,21 @@ class JointErrors:
                 break
             if steps >= _LONGEST_RESPONSE or not size < 1e12:
                 raise CertificateError("the feedback and the observer do not make errors decay")
-            stack, power = np.vstack([stack, stack @ power]), power @ power
+            stack, power = np.vstack([stack, _times(stack, power)]), power @ power
         scaled = abs(power) * self.scale / self.scale[:, None]
         later = abs(np.linalg.solve(np.eye(len(power)) - scaled, scaled))
         return stack, SLACK * abs(stack).sum(axis=0) @ (later * self.scale[:, None] / self.scale)
 
     def effects(self, responses: Array, tail: Array) -> tuple[Effects, Effects, Effects]:
         """Those of the noise, of one level, and of a unit of each row through the remainders."""
-        through, later = abs(responses @ self.entry), tail @ abs(self.entry)
+        through, later = abs(_times(responses, self.entry)), tail @ abs(self.entry)
         noise = Effects(
-            abs(responses @ self.noise) @ np.ones(self.noise.shape[1]) + through @ self.floor,
+            abs(_times(responses, self.noise)).sum(axis=2) + _times(through, self.floor),
             tail @ abs(self.noise).sum(axis=1) + later @ self.floor,
         )
-        growth = Effects(through @ self.growth, later @ self.growth)
-        return noise, growth, Effects(through @ self.remainder_gain, later @ self.remainder_gain)
+        growth = Effects(_times(through, self.growth), later @ self.growth)
+        loop = Effects(_times(through, self.remainder_gain), later @ self.remainder_gain)
+        return noise, growth, loop
 
 
 class AllTimeBound:
@@ -158,6 +159,12 @@ class AllTimeBound:
             "observer_rate": _spectral_radius(errors.transition[n:, n:]),
             "loop_gain": loop_gain,
         }
+
+
+def _times(stack: Array, factor: Array) -> Array:
+    """`stack @ factor` as one large product, which is much faster than many small ones."""
+    product = stack.reshape(-1, stack.shape[2]) @ factor
+    return product.reshape(*stack.shape[:2], *factor.shape[1:])
 
 
 def _spectral_radius(matrix: Array) -> float:
