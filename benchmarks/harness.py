@@ -84,3 +84,30 @@ class TimedWrapper:
             if result[2] or result[3]:
                 self._env.reset()
         return infos
+
+
+class _VectorStopwatch(gym.vector.VectorWrapper):
+    seconds = 0.0
+
+    def step(self, actions: Any) -> Any:
+        start = time.perf_counter()
+        result = self.env.step(actions)
+        self.seconds = time.perf_counter() - start
+        return result
+
+
+class TimedVector:
+    """Times the vector wrapper's `step` less the inner envs', for each env."""
+
+    def __init__(self, env_id: str, count: int) -> None:
+        self._inner = _VectorStopwatch(gym.make_vec(env_id, count))
+        self._envs = rp.vector.OutputFeedbackSafetyWrapper(self._inner)
+        self._envs.reset(seed=0)
+        self._rng, self.seconds = np.random.default_rng(0), list[float]()
+
+    def run(self, actions: Array, steps: int = 11) -> None:
+        """Each step hands the actions out anew."""
+        for _ in range(steps):
+            shuffled, start = self._rng.permutation(actions), time.perf_counter()
+            self._envs.step(shuffled)
+            self.seconds.append((time.perf_counter() - start - self._inner.seconds) / len(actions))

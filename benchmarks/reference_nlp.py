@@ -57,13 +57,13 @@ def record(env: gym.Env[Any, Any], certificate: rp.Certificate, actions: Array) 
 def in_hindsight(certificate: rp.Certificate, problem: Problem) -> Problem:
     """With the accepted plan's margins, without the coarser ones that an early handover leaves."""
     tube, plan = proof_of(certificate).tube, copy.deepcopy(problem.plan)
-    if not tube.is_local or plan.steps < certificate.horizon:
+    if not tube.is_local or plan.steps != certificate.horizon:
         return problem
     plan.feedback[plan.handover :] = tube.feedback_gains[plan.region]
     plan.observer[plan.handover :] = tube.observer_gains[plan.region]
     plan.handover, prover = plan.steps, tube.prover(certificate.horizon)
     prover.prove(prover, problem.estimate, plan)
-    return problem._replace(margins=plan.margins)
+    return problem._replace(margins=plan.margins[: plan.steps + 1])
 
 
 class ReferenceNlp:
@@ -163,9 +163,8 @@ class ReferenceNlp:
         p = np.concatenate([estimate.centre, problem.proposed, known, problem.margins.ravel()])
         ending = np.append(plan.goal, max(plan.radius, 1e-3)) if self._roams else np.zeros(0)
         if from_library or self._last is None or not estimate.known_safe:
-            points = np.where(
-                (np.arange(len(plan.points)) <= plan.steps)[:, None], plan.points, plan.goal
-            )
+            steps = np.arange(len(problem.margins))
+            points = np.where((steps <= plan.steps)[:, None], plan.points[steps], plan.goal)
             stages = np.insert(points, [self._n] * self._free, 1e-2, axis=1).ravel()[: -self._m]
         else:
             stages, ending = np.split(self._last, [len(self._last) - ending.size])

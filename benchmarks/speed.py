@@ -70,10 +70,11 @@ def compare(env_id: str, steps: int, solves: int) -> None:
 
 if __name__ == "__main__":
     for env_id, steps, solves in (
-        (SPRING, 100_000, 500),
-        (CART, 10_000, 1000),
+        (SPRING, 50_000, 400),
+        (CART, 10_000, 600),
         # Enough steps to include the rare ones that use all their QPs.
-        (QUADROTOR, 30_000, 2000),
+        (QUADROTOR, 30_000, 1000),
+        ("rpofsf/Quadrotor-v0", 2000, 200),
     ):
         if all(word in env_id for word in sys.argv[1:]):
             compare(env_id, steps, solves)

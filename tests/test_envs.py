@@ -9,7 +9,7 @@ from plants import double_integrator
 import rpofsf_gym as rp
 from rpofsf_gym.envs._canvas import ENCLOSURE, INTERVENTION, LIMIT
 
-ENVS = [SPRING, CART, QUADROTOR]
+ENVS = [SPRING, CART, QUADROTOR, "rpofsf/Quadrotor-v0"]
 
 
 @pytest.mark.filterwarnings("ignore:.*symmetric and normalized")
