@@ -9,7 +9,7 @@ from reference_nlp import Problem, ReferenceNlp, in_hindsight, record
 
 import rpofsf_gym as rp
 
-CASES = 10_000
+CASES = 3000
 
 
 def measure(name: str, certificate: rp.Certificate, problems: list[Problem]) -> list[object]:

@@ -11,6 +11,7 @@ import importlib.machinery
 import io
 import multiprocessing
 import os
+import signal
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -70,7 +71,7 @@ def run_tests(tests: tuple[str, ...], mutant: Mutant | None) -> None:
         building._WORTH_WORKERS, building._LEVEL = sys.maxsize, 1
     files = [str(next((ROOT / "tests").rglob(f"test_{name}.py"))) for name in tests]
     with contextlib.redirect_stdout(io.StringIO() if mutant else sys.stdout):
-        sys.exit(pytest.main(["-xq", "--tb=no", "-p", "no:cacheprovider", *files]))
+        sys.exit(pytest.main(["-xq", "--tb=no", "-pno:cacheprovider", "-pno:faulthandler", *files]))
 
 
 def outcome(tests: tuple[str, ...], mutant: Mutant | None) -> str:
@@ -81,8 +82,9 @@ def outcome(tests: tuple[str, ...], mutant: Mutant | None) -> str:
     process.join(TIMEOUT)
     code = process.exitcode
     process.kill()
-    # Any other exit means that the mutant does not even load, which shows nothing.
-    return "passed" if code == 0 else "killed" if code == 1 else f"broken ({code})"
+    # A mutant that hangs, or does not even load, shows nothing.
+    is_killed = code in (1, -signal.SIGSEGV)
+    return "passed" if code == 0 else "killed" if is_killed else f"broken ({code})"
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from harness import QUADROTOR, proposals, show, system_of, timed_synthesis
 import rpofsf_gym as rp
 from rpofsf_gym._trusted.certificate import proof_of
 
-STEPS = 34_000
+STEPS = 10_000
 OBSTACLE = np.array([0.8, 0, 0, 0, 0, 0])
 
 

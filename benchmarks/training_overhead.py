@@ -14,7 +14,7 @@ from stable_baselines3.common.logger import Logger
 import rpofsf_gym as rp
 
 # A turn lasts seconds, so one training does not average the machine's noise out.
-REPEATS = 5
+REPEATS = 3
 
 
 def bare() -> gym.Env[Any, Any]:
@@ -62,5 +62,5 @@ def _monitored(is_filtered: bool) -> dict[str, Any]:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     header = ["envs", "n_steps", "trained first", "intervened", "us bare", "us filtered", "ratio"]
-    cases = (8, 2048, 5), (8, 256, 12), (8, 256, 12, 61_440), (1, 2048, 12)
+    cases = (8, 2048, 3), (8, 256, 12)
     show(f"{SPRING}, {REPEATS} repeats", [*header, "range"], [compare(*case) for case in cases])

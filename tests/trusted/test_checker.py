@@ -49,15 +49,16 @@ def test_a_margin_is_not_lost_in_rounding():
     assert not holds(scalar(), [1, 0], 1e-20) and holds(scalar(), [1, 0], 0)
     cancelling = scalar(constraints=lambda x, u: [(x + 1e13) - (1e13 + 0.5) + 1e-4])
     assert cancelling.constraints(0.4995, 0) > 0 and not holds(cancelling, [0.4995, 0], 0)
-    pair = scalar(
+    three = scalar(
         dynamics=lambda x, u: x + u,
         output=lambda x: x[0],
-        state_bounds=([-np.inf] * 2, [np.inf] * 2),
-        initial_state=([0, 0], [0, 0]),
-        process_noise=[0, 0],
-        constraints=lambda x, u: [x[0] + u - x[1] - 1e-3],
+        state_bounds=([-np.inf] * 3, [np.inf] * 3),
+        initial_state=([0] * 3, [0] * 3),
+        process_noise=[0] * 3,
+        constraints=lambda x, u: [x[0] + x[1] - x[2] - 1e-3],
     )
-    assert holds(pair, [1, 1, 0], 0) and not holds(pair, [1e15, 1e15, 0.01], 0)
+    assert holds(three, [1, 0, 1, 0], 0) and not holds(three, [1e15, 0.01, 1e15, 0], 0)
+    assert not holds(scalar(**ENDLESS), [np.inf, 0], 0)
 
 
 def test_the_tube_of_an_angle_or_an_endless_state_is_capped():
@@ -136,8 +137,9 @@ def test_a_local_tube_must_keep_off_a_pole(part):
     system = scalar(**{part: changes[part]})
     tube = tube_for(system, "local", terminal_region=near, terminal_core=near)
     assert passes(proposing(tube, inputs=[0.7, -0.63, 0]))
-    checker = proposing(tube, inputs=[0.6, -0.54, 0])
-    assert not passes(checker) and not checker.has_margins
+    for inputs in ([0.6, -0.54, 0], [0.6] if part == "output" else [0.6, -0.54]):
+        checker = proposing(tube, inputs=inputs)
+        assert not passes(checker) and not checker.has_margins
 
 
 def resting(tube, state, **fields):
@@ -176,7 +178,7 @@ def test_the_level_covers_the_plan_and_its_goal():
     tube = tube_for(scalar(**ENDLESS), "local", terminal_gain=[[-1e-3]])
     for state, goal in ((300.0, 0.0), (0.0, 300.0)):
         checker = resting(tube, state, goal=[goal, 0])
-        assert passes(checker) and checker.accepted.level >= 2 * 300 * tube.model.per_level[0]
+        assert passes(checker) and checker.accepted.level >= 2 * (300 * tube.model.per_level + 1)
 
 
 @pytest.mark.parametrize("goal", [[np.nan, 0], [0, np.nan], [np.inf, 0]])
@@ -215,6 +217,7 @@ def test_a_steady_motion_needs_an_open_road_and_ends_with_its_headroom(side):
     assert passes(checker)
     backup, state = Backup(tube, checker.accepted), np.zeros(1)
     while backup.is_covered:
+        assert backup.step < 100_000
         assert abs(state) * tube.model.per_level <= checker.accepted.level / 2
         action = backup.action()
         backup.advance(Transition(state, action, state := state + action))

@@ -169,10 +169,16 @@ def test_rounding_is_covered(expression, low, high, holds):
 
 def test_a_pole_of_the_tangent_is_found_far_from_the_origin():
     tape = Tape(Graph(function_of(ca.tan(X[0]))))
-    for turns in range(10**9, 10**9 + 50):
-        pole = float((turns + mp.mpf(0.5)) * mp.pi)
-        low, high = np.nextafter(pole, [[0, 0], [np.inf, np.inf]])
+    for turns in np.random.default_rng(0).integers(10**9, size=200).tolist():
+        pole = (turns + mp.mpf(0.5)) * mp.pi
+        ends = float(pole), np.nextafter(float(pole), 0 if float(pole) > pole else np.inf)
+        low, high = np.sort([ends, ends]).T
         assert np.isinf(tape.enclose(low, high)).all()
+
+
+def test_a_slope_that_peaks_inside_the_box_is_covered():
+    wide, rng = [([-3.0, 0.0], [9.0, 0.0])], np.random.default_rng(0)
+    assert expansions_hold(function_of(ca.tanh(X[0])), wide, rng) == 1
 
 
 def test_halving_cells_does_not_lose_a_pole():
@@ -222,6 +228,7 @@ STEP = ca.if_else(X[0] > 0.6, 1, -1)
         ca.if_else(X[0] == 0.5, 1, 0),
         ca.copysign(X[1], X[0]),
         ca.sign(X[0]) ** 2,
+        (X[0] > 0) * (1 - (X[0] <= 0)),
         ca.if_else(X[0] > 0, ca.if_else(X[0] >= 0, 1, 0), 0),
         ca.if_else(ca.logic_and(X[0] >= 0, 2 * X[0] >= 0), 1, 0),
         ca.if_else(ca.logic_and(X[0] > 0, X[1] > 0), X[0], 0),

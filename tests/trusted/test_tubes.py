@@ -14,8 +14,7 @@ from rpofsf_gym._model.noise import noise_matrix
 from rpofsf_gym._native import Routine
 from rpofsf_gym._trusted.backup import Backup
 from rpofsf_gym._trusted.plan import Transition
-from rpofsf_gym._trusted.tubes import joint, reachable
-from rpofsf_gym._trusted.tubes.lasting import bound_lasting
+from rpofsf_gym._trusted.tubes import joint, lasting, reachable
 from rpofsf_gym._trusted.tubes.zonotope import half_width, reduce_order
 
 JOINT = ["reachable", "local"]
@@ -28,7 +27,7 @@ class Attack:
         assert passes(checker)
         self.tube, self.plan, self.steps, model = tube, checker.accepted, steps, tube.model
         self.radius, self.system = checker.estimate.radius, model.system
-        self.prover = checker.prover
+        self.prover, self.turns = checker.prover, checker.estimate.turns
         self.dynamics, self.output = (
             Routine(self.system.dynamics).at,
             Routine(self.system.output).at,
@@ -45,9 +44,9 @@ class Attack:
         start, casts, process, sensor, rounding = np.split(pushes, np.cumsum(self.sizes)[:-1], 1)
 
         def read(state, k):
-            y = self.output(state) + self.sensor @ sensor[k]
+            y = self.output(state) + self.sensor @ sensor[k] + np.pi * self.turns
             y += rounding[k] * np.maximum(model.reading_rounding, 2.0**-24 * abs(y))
-            return y + 2 * np.pi * model.is_wrapped
+            return y
 
         backup, state = Backup(self.tube, plan), plan.start + self.radius * start[0]
         y, cast = read(state, self.steps), model.cast_margins[model.n : model.n + model.m]
@@ -208,7 +207,16 @@ def test_rounding_stays_covered_far_from_the_origin(method):
 @pytest.mark.parametrize("method", JOINT)
 def test_an_angle_is_tracked_through_whole_turns_of_its_reading(method):
     system = scalar(dynamics=lambda x, u: x + u, angles=[0])
-    assert worst(tube_for(system, method), centre=3.1, goal=[3.1, 0])[:, 0].max() > 0.98
+    assert worst(tube_for(system, method), centre=3.1, goal=[3.1, 0], turns=2)[:, 0].max() > 0.98
+    quiet = scalar(dynamics=lambda x, u: x + u, angles=[0], **QUIET)
+    assert worst(tube_for(quiet, method), turns=1e4)[:, 0].max() > 0.1
+
+
+def test_a_reading_that_is_large_along_the_plan_is_allowed_its_rounding():
+    system = scalar(output=lambda x: x + 1e5 * ca.fmin(ca.fmax(x - 0.5, 0), 0.1), **QUIET)
+    near = [[-0.4, -1], [0.4, 1]]
+    tube = tube_for(system, "local", terminal_region=near, terminal_core=near)
+    assert worst(tube, centre=0.8, inputs=[0.08] * 4 + [-0.72], steps=4)[:, 0].max() > 0.1
 
 
 def test_the_paper_s_tube_covers_a_free_start_and_a_dropout():
@@ -222,14 +230,15 @@ def test_the_paper_s_tube_covers_a_free_start_and_a_dropout():
 def test_the_rounding_of_the_dynamics_stays_covered_far_from_the_start(method):
     system = scalar(dynamics=lambda x, u: 0.2 * x + u, **ENDLESS, **QUIET)
     tube = tube_for(system, method, feedback=-0.01, observer=0.0)
-    assert worst(tube, centre=1e11, inputs=[0.0] * 20, steps=4).max() > 0
+    attack = Attack(tube, proposing(tube, centre=1e11, inputs=[0.0] * 20), steps=4)
+    assert 0 < abs(attack.used(np.ones((5, sum(attack.sizes))))).max() <= 1
 
 
 def test_the_loop_of_the_whole_box_serves_until_the_plan_ends():
     def dynamics(x, u):
         return 0.7 * x + u + 0.15 * (ca.fmax(x - 0.3, 0) - ca.fmin(x + 0.9, 0))
 
-    tube = tube_for(scalar(dynamics=dynamics), "reachable", terminal_region=[[-0.3, -1], [0.3, 1]])
+    tube = tube_for(scalar(dynamics=dynamics), "reachable", terminal_region=[[-0.2, -1], [0.2, 1]])
     assert worst(tube, centre=0.6, inputs=[0.135] * 6 + [-0.465], steps=10)[1:6, 0].min() > 0.99
 
 
@@ -282,7 +291,33 @@ def slow_drift():
     return system, {"feedback": -0.05, "observer": 0.02}
 
 
-@pytest.mark.parametrize("plant", [bent_swing, slow_drift])
+def relay():
+    """An error passes down a chain, and then on through a remainder alone."""
+    system = scalar(
+        dynamics=lambda x, u: [x[2], 0.5 * x[1] + 0.1 * kink(x[0]), u[0]],
+        output=lambda x: x[0],
+        state_bounds=([-1] * 3, [1] * 3),
+        initial_state=([0] * 3, [0] * 3),
+        process_noise=[1e-4] * 3,
+    )
+    return system, {"feedback": [0] * 3, "observer": [0] * 3, "terminal_metric": np.diag([1, 1, 2])}
+
+
+def two_speeds():
+    """The noise has built up long before the start has died away."""
+    system = swinging(
+        dynamics=lambda x, u: [0.993 * x[0] + u[0], 0.95 * x[1]],
+        process_noise=[0, 1e-3],
+        constraints=lambda x, u: [x[0] + x[1] - 1.9],
+    )
+    return system, {"feedback": [0, 0], "observer": [0, 0]}
+
+
+def endless():
+    return scalar(dynamics=lambda x, u: x + u, **ENDLESS), {}
+
+
+@pytest.mark.parametrize("plant", [bent_swing, slow_drift, relay])
 @pytest.mark.parametrize("look_ahead", [1, 4, 512])
 def test_a_table_s_lasting_bound_covers_all_later_steps(plant, look_ahead, monkeypatch):
     system, gains = plant()
@@ -290,24 +325,28 @@ def test_a_table_s_lasting_bound_covers_all_later_steps(plant, look_ahead, monke
     later = np.maximum.accumulate(reachable.tabulate(errors, errors, 200)[0][::-1])[::-1]
     monkeypatch.setattr(reachable, "_LOOK_AHEAD", look_ahead)
     for horizon in (1, 3, 8):
-        lasting = reachable.tabulate(errors, errors, horizon)[1]
-        assert (lasting >= later[: horizon + 1] * (1 - 1e-8)).all()
+        bounds = reachable.tabulate(errors, errors, horizon)[1]
+        assert (bounds >= later[: horizon + 1] * (1 - 1e-8)).all()
 
 
-@pytest.mark.parametrize("plant", [bent_swing, slow_drift])
-@pytest.mark.parametrize("longest", [16, 2**14])
-def test_a_zonotope_s_lasting_bound_covers_all_later_steps(plant, longest, monkeypatch):
+@pytest.mark.parametrize("plant", [bent_swing, slow_drift, two_speeds, endless])
+@pytest.mark.parametrize(("longest", "loss"), [(16, 1e-3), (2**14, 0.04), (2**14, 0.5)])
+def test_a_zonotope_s_lasting_bound_covers_all_later_steps(plant, longest, loss, monkeypatch):
     (system, gains), rng = plant(), np.random.default_rng(0)
     full, n = tube_for(system, "local", **gains).bounds[0], system.n_states
     monkeypatch.setattr(joint, "_LONGEST_RESPONSE", longest)
+    monkeypatch.setattr(lasting, "_LOSS", loss)
     tube = tube_for(system, "local", **gains)
-    plan, rooms = proposing(tube).proposal, map(np.zeros, (3, 2 * n + 1, 2 * n + 1))
+    plan, rooms = proposing(tube).proposal, map(np.zeros, (3, 2 * n + 1, len(full.steady)))
+    plan.level = 1e4
     noise, rooms = np.cumsum(full.noise_steps, axis=0) - full.noise_steps, list(rooms)
     for size in np.repeat([0, 1e-4, 1e-3, 1e-2, 1], 20):
         errors = size * rng.normal(size=(2 * n, 3)) * rng.integers(2, size=(2 * n, 1))
-        bound_lasting(tube.lasting, np.insert(errors, n, 0, axis=0), 3, plan, *rooms)
+        lasting.bound_lasting(tube.lasting, np.insert(errors, n, 0, axis=0), 3, plan, *rooms)
         peaks = (abs(full.responses @ errors).sum(axis=2) + noise).max(axis=0)
-        assert (plan.lasting >= (1 - 1e-6) * (full.amplifier @ peaks)[:-n]).all()
+        assert (
+            plan.lasting >= (1 - 1e-6) * (full.amplifier @ peaks + 1e4 * full.growth)[:-n]
+        ).all()
 
 
 def test_one_table_does_not_serve_two_pairs_of_gains():
