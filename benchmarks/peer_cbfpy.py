@@ -66,7 +66,8 @@ def trials(count: int, seed: int) -> tuple[Array, Array, Array]:
     noise = rng.choice([-1.0, 1.0], (STEPS + 1, count, 3))
     noise[:, ::2] = np.repeat(noise[::4, ::2], 4, axis=0)[: STEPS + 1]
     noise *= np.append(SYSTEM.process_noise, SYSTEM.measurement_noise)
-    return rng.uniform(*SYSTEM.initial_state, size=(count, 2)), np.array(actions).T, noise
+    low, high = SYSTEM.initial_state
+    return rng.uniform(low, high, (count, 2)), np.array(actions).T, noise
 
 
 def advanced(states: Array, actions: Array) -> Array:
@@ -126,7 +127,8 @@ def main() -> None:
     states, tunings = theirs[-1, :BATCH], np.tile(tuning, (BATCH, 1))
     seconds = np.zeros((ROUNDS + 1, len(BACKENDS), 2))
     for turn, k in np.ndindex(seconds.shape[:2]):
-        single.run(actions), vector.run(actions)
+        single.run(actions)
+        vector.run(actions)
         start = time.perf_counter()
         for state, action in zip(states, actions.astype(float), strict=True):
             np.asarray(singles[BACKENDS[k]](state, action, tuning))

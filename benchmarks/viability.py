@@ -23,7 +23,8 @@ def viable_states(system: rp.System, count: int) -> list[Array]:
         sparse.eye(STEPS, STEPS + 1), model.dynamics.slope_at(np.zeros(size))
     )
     bounds, found = np.tile(np.transpose(model.limits.box), (STEPS + 1, 1)), []
-    for state in np.random.default_rng(0).uniform(*system.state_bounds[:2], size=(count, n)):
+    low, high = system.state_bounds
+    for state in np.random.default_rng(0).uniform(low, high, (count, n)):
         bounds[:n] = state[:, None]
         zeros = np.zeros(dynamics.shape[0])
         if scipy.optimize.linprog(

@@ -41,6 +41,15 @@ def test_links_paths_and_commands_exist(page):
         assert _parser().parse_args(shlex.split(command, comments=True))
 
 
+def test_each_obligation_names_a_function_and_a_test_that_exist():
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    rows = re.findall(r"`(\S+): (\w+)` \| `(\w+)`", (ROOT / "docs" / "guarantee.md").read_text())
+    assert len(rows) > 20
+    for path, owner, test in rows:
+        source = (ROOT / "rpofsf_gym" / "_trusted" / path).read_text()
+        assert re.search(rf"(def|class) {owner}\(", source) and f"def {test}(" in tests, owner
+
+
 @pytest.mark.parametrize("module", [rp, rp.vector, rp.envs, rp.sb3, rp.plots, rp.benchmark])
 def test_the_reference_covers_every_public_name_and_argument(module):
     words = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text()))

@@ -48,12 +48,15 @@ def require_assumptions(
     noted: Sequence[Assumption], point: ca.SX, bounds: Array, usual: Array
 ) -> None:
     """An affine value is checked on all of `bounds`, and any other on corners of `usual`."""
-    corners = np.where(np.random.default_rng(0).random((_CORNERS, len(usual[0]))) < 0.5, *usual)
+    corners = np.where(
+        np.random.default_rng(0).random((_CORNERS, len(usual[0]))) < 0.5, usual[0], usual[1]
+    )
     for value, low, high, message in noted:
         tried: Array = corners
         if ca.is_linear(value, point):
             slope = ca.evalf(ca.jacobian(value, point)).full().ravel()
-            tried = np.where([slope > 0, slope < 0], *np.clip(bounds, -1e30, 1e30))
+            least, most = np.clip(bounds, -1e30, 1e30)
+            tried = np.where([slope > 0, slope < 0], least, most)
         values = ca.Function("assumed", [point], [value])(tried.T).full()
         if not low <= values.min() <= values.max() <= high:
             reached = values.max() if values.max() > high else values.min()

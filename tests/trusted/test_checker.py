@@ -186,6 +186,15 @@ def test_an_ending_that_is_not_a_number_is_refused(goal):
     assert not passes(resting(tube_for(scalar(), "local"), 0.0, goal=goal))
 
 
+def test_a_leak_that_is_not_a_number_is_refused():
+    checker = resting(tube_for(scalar(), "local"), 0.0)
+    assert passes(checker) and checker.ending.holds(
+        checker.ending, checker.curved, checker.proposal
+    )
+    checker.proposal.level = np.nan
+    assert not checker.ending.holds(checker.ending, checker.curved, checker.proposal)
+
+
 @pytest.mark.parametrize("box", ["terminal_core", "terminal_region"])
 @pytest.mark.parametrize("side", [-1, 1])
 def test_an_ending_stays_where_its_slopes_are_proved(box, side):

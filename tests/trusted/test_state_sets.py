@@ -1,5 +1,7 @@
 """The estimators against noise that keeps the true state on the edge of what they allow."""
 
+from fractions import Fraction
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -27,6 +29,7 @@ def follow(estimator, state, prior, pushes, action=0.0, known_safe=False):
         if step:
             state = dynamics(state, action) + process @ np.resize(w, process.shape[1])
         reading = output(state) + sensor @ np.resize(v, sensor.shape[1])
+        reading += 2 * np.pi * estimator.model.is_wrapped
         estimator.measurement[:], estimator.action[:] = reading.astype(np.float32), action
         if step:
             estimator.update(known_safe)
@@ -114,7 +117,8 @@ def test_each_part_of_a_set_is_carried_through_a_map_and_a_cut(part):
         elif part == "shape":
             states.shape[:], state = root @ root.T, states.centre + root @ corner / 2**0.5
         else:
-            states.slop[:], state = abs(root[0]), states.centre + abs(root[0]) * corner
+            states.slop[:], states.generators[:, 0] = abs(root[0]), root[1]
+            state = states.centre + abs(root[0]) * corner + root[1] * rng.choice([-1, 1])
         states.extent[:] = 10.0
         transform(states, slope, np.ones(2))
         state, row = 1 + slope @ state, rng.normal(size=2)
@@ -123,6 +127,24 @@ def test_each_part_of_a_set_is_carried_through_a_map_and_a_cut(part):
         assert encloses((states.low, states.high), state)
         for direction in rng.normal(size=(20, 2)):
             assert direction @ state <= support(states, direction) + 1e-12
+
+
+def test_a_cut_tells_rounding_from_a_contradiction():
+    for state, slope in np.random.default_rng(0).uniform(1, 2, (20, 2)):
+        states, row, origin = StateSet(1, 1), np.array([slope]), np.array([1e9])
+        states.low[:] = states.high[:] = states.centre[:] = state
+        states.is_trusted, exact = True, Fraction(slope) * (Fraction(state) - 10**9)
+        width = 1.001 * float(abs(exact - Fraction(float(exact))))
+        assert cut(states, row, origin, float(exact), width, 0) <= 0 and states.is_trusted
+        assert cut(states, row, origin, float(exact) + 1, width, 0) > 0 and not states.is_trusted
+
+
+def test_a_set_that_the_bounds_leave_empty_ends_the_guarantee():
+    estimator = estimator_of("set", scalar())
+    follow(estimator, [0.5], [[0.5], [0.5]], [(0, 0)])
+    estimator.action[:], estimator.measurement[:] = 0.9, np.nan
+    estimator.update(known_safe=True)
+    assert estimator.fault is not None
 
 
 @pytest.mark.parametrize("size", [1e8, 1e14, 1e30, 1e300])
@@ -172,9 +194,10 @@ def test_the_bounds_are_assumed_only_after_a_certified_action(kind):
     for known_safe in (True, False):
         estimator = estimator_of(kind, scalar())
         follow(estimator, [0.5], [[0.4], [0.6]], [(0, 0)])
-        estimator.action[:], estimator.measurement[:] = 0.545, 0.995
+        estimator.action[:], estimator.measurement[:] = 0.56, 0.995
         estimator.update(known_safe)
         assert (estimator.fault is None) == known_safe
+        assert estimator.estimate.centre <= 1 or not known_safe
 
 
 @pytest.mark.parametrize("kind", ["set", "luenberger", "mhe"])
@@ -215,6 +238,12 @@ def test_a_moving_horizon_pays_for_each_departure_and_stays_in_the_bounds():
         centre, bound, _ = estimator._roll_out(departures)
         assert abs(state - centre) <= bound
         assert estimator._roll_out(30 * departures) is None
+
+
+def test_a_moving_horizon_starts_afresh_after_a_dropout():
+    estimator = estimator_of("mhe", scalar())
+    follow(estimator, [0.3], [[-0.3], [0.3]], [(1, -1)] * 3 + [(1, np.nan)] + [(1, -1)] * 3)
+    assert len(estimator._window) == 2
 
 
 @pytest.mark.parametrize("count", [3, 12])

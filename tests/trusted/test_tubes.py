@@ -222,6 +222,9 @@ def test_a_reading_that_is_large_along_the_plan_is_allowed_its_rounding():
 def test_the_paper_s_tube_covers_a_free_start_and_a_dropout():
     tube = tube_for(scalar(**PLANTS["both kinked"]), "lyapunov")
     assert worst(tube, offset=np.array([0.2]), inputs=[0.0]).max() > 0.99
+    assert worst(tube, inputs=[0.0])[1:, 1].max() > 0.5
+    checker = proposing(tube, inputs=[0.0])
+    assert passes(checker) and (checker.accepted.lasting >= 0.999 * tube.steady_margins[0]).all()
     checker = proposing(tube, radius=0.2, is_measured=False)
     assert passes(checker) and checker.prover.estimation[1] >= 0.8 * 0.2 + 0.01
 
