@@ -8,12 +8,13 @@ from harness import CART, QUADROTOR, SPRING, show, system_of
 import rpofsf_gym as rp
 
 BUDGETS = {
-    (SPRING, "reachable"): 1_500_000,
-    (SPRING, "lyapunov"): 200_000,
+    (SPRING, "reachable"): 1_000_000,
+    (SPRING, "lyapunov"): 50_000,
     (SPRING, "local"): 150_000,
     (CART, "reachable"): 120_000,
     (CART, "local"): 20_000,
     (QUADROTOR, "local"): 30_000,
+    ("rpofsf/Quadrotor-v0", "local"): 3000,
 }
 
 

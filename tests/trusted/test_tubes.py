@@ -4,6 +4,8 @@ Each plant makes a few terms large and lets their signs agree. The true course m
 within the margins, and come so close to them that it would leave them if a term were missing.
 """
 
+import dataclasses
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -384,3 +386,16 @@ def test_one_table_does_not_serve_two_pairs_of_gains():
 def test_a_design_that_does_not_hold_is_refused(method, changes, gains, message):
     with pytest.raises(rp.CertificateError, match=message):
         tube_for(scalar(**changes), method, **gains)
+
+
+def test_few_samples_still_cover_the_steps_between_them(monkeypatch):
+    monkeypatch.setattr(lasting, "_LOSS", 1e3)
+    system, gains = two_speeds()
+    changes = {"dynamics": lambda x, u: [0.97 * x[0] + u[0], 0], "process_noise": [9e-5, 1e-3]}
+    tube = tube_for(dataclasses.replace(system, **changes), "local", **gains)
+    full, plan = tube.bounds[0], proposing(tube).proposal
+    noise = (np.cumsum(full.noise_steps, axis=0) - full.noise_steps)[:, 3]
+    for start in np.linspace(0.002, 0.006, 9):
+        errors, rooms = start * np.eye(5, 1), map(np.zeros, (1, 5, len(full.steady)))
+        lasting.bound_lasting(tube.lasting, errors, 1, plan, *rooms)
+        assert plan.lasting[3] >= (start * full.responses[:, 3, 0] + noise).max()
