@@ -1,10 +1,11 @@
-"""The planar quadrotor under hostile actions and corner noise."""
+"""The quadrotors under hostile actions and corner noise."""
 
 import sys
 
 import gymnasium as gym
 import numpy as np
 from harness import QUADROTOR, proposals, show, system_of, timed_synthesis
+from zoo_table import stress
 
 import rpofsf_gym as rp
 from rpofsf_gym._trusted.certificate import proof_of
@@ -42,7 +43,10 @@ def main(parts: list[str]) -> None:
             ["actions", "violations", "uncertified", "stored plan", "reached", "gap in m"],
             [fly(certificate, obstacle, k) for k in ("random", "bang-bang", "at the obstacle")],
         )
+    if "twelve" in parts:
+        certificate, seconds = timed_synthesis(system_of("rpofsf/Quadrotor-v0"))
+        print(f"\n{certificate!r} in {seconds:.1f} s; 3000 steps:", stress(certificate, 3000))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["obstacle", "open"])
+    main(sys.argv[1:] or ["obstacle", "open", "twelve"])
