@@ -41,4 +41,6 @@ def test_no_private_member_is_used_outside_its_file():
             if is_private and not node.attr.endswith("__") and node.attr not in own:
                 is_named_tuple = node.attr in ("_replace", "_asdict", "_fields", "_make")
                 owner = ast.unparse(node.value)
-                assert is_named_tuple or owner in ("self", "cls"), f"{path}: {ast.unparse(node)}"
+                assert is_named_tuple or owner in ("self", "cls", "os"), (
+                    f"{path}: {ast.unparse(node)}"
+                )

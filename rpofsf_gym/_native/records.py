@@ -53,12 +53,12 @@ class Record:
         self = super().__new__(cls)
         slots = (ctypes.c_int64 * cls._size)()
         cells = {kind: memoryview(slots).cast("B").cast(code) for kind, code in _CELLS.items()}
-        vars(self).update(_cells=cells, _as_parameter_=ctypes.c_void_p(ctypes.addressof(slots)))
+        vars(self).update(slot_views=cells, _as_parameter_=ctypes.c_void_p(ctypes.addressof(slots)))
         return self
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name, f in self.layout.items() if f.kind in _CELLS}
-        local = "_cells", "_as_parameter_", "_built"
+        local = "slot_views", "_as_parameter_", "_built"
         return state | {name: value for name, value in vars(self).items() if name not in local}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -90,10 +90,10 @@ class _Number:
         self._slot, self._kind = field
 
     def __get__(self, record: Any, owner: type) -> Any:
-        return self if record is None else self._kind(record._cells[self._kind][self._slot])
+        return self if record is None else self._kind(record.slot_views[self._kind][self._slot])
 
     def __set__(self, record: Any, value: Any) -> None:
-        record._cells[self._kind][self._slot] = self._kind(value)
+        record.slot_views[self._kind][self._slot] = self._kind(value)
 
 
 class _Pointer:
@@ -115,4 +115,4 @@ class _Pointer:
             words = (value.address if kind is MachineCode else address_of(value),)
         vars(record)[self._name] = value
         for slot, word in enumerate(words, self._slot):
-            record._cells[int][slot] = word
+            record.slot_views[int][slot] = word

@@ -4,6 +4,8 @@ import dataclasses
 import json
 
 import casadi as ca
+import gymnasium as gym
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import Loop, break_planner, tube_of
@@ -128,3 +130,24 @@ def test_synthesis_warns_with_the_cause_if_no_start_has_a_plan_and_the_remedy_wo
     Loop(rp.synthesize(dataclasses.replace(doomed, initial_state=([0, 0.9], [0, 0.95])))).run(
         "wall", 9
     )
+
+
+@pytest.mark.parametrize("plant", ["rotor", "endless road"])
+def test_the_tools_take_angles_and_states_with_no_limit(plant):
+    system = rotor(lambda x: [x[0]], [0.005]) if plant == "rotor" else trolley(-1, INF)
+
+    def make_env():
+        return gym.wrappers.TimeLimit(rp.envs.PlantEnv(system, render_mode="rgb_array"), 100)
+
+    report = rp.audit(make_env(), steps=1500, true_state=lambda env: env.unwrapped.state)
+    assert report.passed, report
+    envs = rp.sb3.make_vec_env(make_env, 2, seed=0)
+    envs.reset()
+    assert all(abs(envs.step(np.ones((2, 1)))[0]).max() < 50 for _ in range(50))
+    env = rp.OutputFeedbackSafetyWrapper(make_env())
+    episode = rp.plots.record(env, lambda _: system.input_bounds[1], steps=60)
+    assert env.render().ndim == 3
+    for draw in (rp.plots.phase_plane, rp.plots.enclosure):
+        figure = draw(episode)
+        assert np.isfinite([axes.get_ylim() for axes in figure.axes]).all()
+        plt.close(figure)
