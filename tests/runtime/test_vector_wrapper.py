@@ -110,7 +110,8 @@ def test_threads_and_worker_processes_change_nothing(monkeypatch):
 
 
 def springs(**options):
-    return rp.vector.OutputFeedbackSafetyWrapper(gym.make_vec(SPRING, 4), **options)
+    envs = gym.vector.SyncVectorEnv([functools.partial(gym.make, SPRING)] * 4)
+    return rp.vector.OutputFeedbackSafetyWrapper(envs, **options)
 
 
 def test_the_enclosures_hold_the_true_states_and_a_copy_runs_alike():
