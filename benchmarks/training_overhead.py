@@ -25,7 +25,7 @@ def filtered() -> gym.Env[Any, Any]:
     return rp.OutputFeedbackSafetyWrapper(gym.make(SPRING))
 
 
-def race(n_envs: int, n_steps: int, rounds: int, head_start: int) -> tuple[float, float, float]:
+def race(n_envs: int, n_steps: int, rounds: int) -> tuple[float, float, float]:
     """Microseconds a step without and with the filter, and the share of interventions.
 
     The two agents take turns, one rollout and its update at a time.
@@ -35,7 +35,6 @@ def race(n_envs: int, n_steps: int, rounds: int, head_start: int) -> tuple[float
         envs = make_vec_env(make, n_envs, monitor_kwargs=_monitored(make is filtered))
         agents.append(PPO("MlpPolicy", envs, n_steps=n_steps, seed=0, device="cpu"))
         agents[-1].set_logger(Logger(None, []))
-    agents[1].learn(head_start)
     seconds = np.zeros((rounds + 1, 2))
     for turn, index in np.ndindex(seconds.shape):
         start = time.perf_counter()
@@ -47,12 +46,12 @@ def race(n_envs: int, n_steps: int, rounds: int, head_start: int) -> tuple[float
     return without, with_filter, float(share)
 
 
-def compare(n_envs: int, n_steps: int, rounds: int, head_start: int = 0) -> list[object]:
-    races = np.array([race(n_envs, n_steps, rounds, head_start) for _ in range(REPEATS)])
+def compare(n_envs: int, n_steps: int, rounds: int) -> list[object]:
+    races = np.array([race(n_envs, n_steps, rounds) for _ in range(REPEATS)])
     (without, with_filter, share), ratios = races.mean(axis=0), races[:, 1] / races[:, 0]
     figures = f"{without:.0f}", f"{with_filter:.0f}", f"{with_filter / without:.2f}"
     spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
-    return [n_envs, n_steps, head_start, f"{share:.0%}", *figures, spread]
+    return [n_envs, n_steps, f"{share:.0%}", *figures, spread]
 
 
 def _monitored(is_filtered: bool) -> dict[str, Any]:
@@ -61,6 +60,6 @@ def _monitored(is_filtered: bool) -> dict[str, Any]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    header = ["envs", "n_steps", "trained first", "intervened", "us bare", "us filtered", "ratio"]
+    header = ["envs", "n_steps", "intervened", "us bare", "us filtered", "ratio"]
     cases = (8, 2048, 3), (8, 256, 12)
     show(f"{SPRING}, {REPEATS} repeats", [*header, "range"], [compare(*case) for case in cases])

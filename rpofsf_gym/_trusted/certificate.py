@@ -42,7 +42,7 @@ class Certificate(Shared):
     Attributes:
         system: The system that it is proved for.
         method: "reachable", "lyapunov" or "local".
-        horizon: The most steps in a plan.
+        horizon: The most steps in which a plan must reach its ending.
     """
 
     system: System

@@ -99,7 +99,8 @@ class Model(Record, Shared):
         widest[:n][is_angle] = _WIDEST_ANGLE / max(abs(turns).sum(axis=1).max(), 1)
         widest[list(ignored)] = np.inf
         self.limits = Limits(system, np.append(size, (high - low)[n:] / 2), self.domain, widest)
-        self._require_structure()
+        noise = abs(self.measurement_noise).sum(axis=1)
+        self._require_structure(turns, noise)
 
         self.per_level = (self.slides[:n] & is_kept) / largest[:n]
         self.allowance = SINGLE * size
@@ -108,7 +109,6 @@ class Model(Record, Shared):
         steepness = abs(np.nan_to_num(self.output.slope_at(start)))
         readings = np.abs(self.output.expandable.tape.enclose(*states)).max(axis=0)
         nearby = abs(self.output.value.at(start)) + steepness @ size
-        noise = abs(self.measurement_noise).sum(axis=1)
         self.reading_rounding = SINGLE * (np.fmin(readings, 100 * nearby + noise) + noise) + 1e-150
         is_linear = (self.per_level > 0) & (~is_angle | self.is_wrapped[:, None])
         self.reading_growth = SINGLE / 2 * (steepness * is_linear) @ largest[:n]
@@ -140,11 +140,11 @@ class Model(Record, Shared):
             turns[:, angle] = shift_response(self.output.graph, angle, by_whole_turns=True)
         return turns
 
-    def _require_structure(self) -> None:
+    def _require_structure(self, turns: Array, noise: Array) -> None:
         limits, names, ignored = self.limits, self.system.state_names, list(self.ignored)
         if np.isfinite(np.array(limits.box)[:, ignored]).any() or limits.reads[ignored].any():
             raise CertificateError("the design ignores a state that has a limit")
-        turns, is_wrapped = self._turns_read(), self.is_wrapped == 1
+        is_wrapped = self.is_wrapped == 1
         for angle in np.flatnonzero(self.is_angle).tolist():
             moved = shift_response(self.dynamics.graph, angle, by_whole_turns=True)
             repeats = {
@@ -161,7 +161,7 @@ class Model(Record, Shared):
                     "itself or being read directly; or take it out of angles and give it bounds."
                 )
         is_other = self.output.bends | (self.output.reads & (self.is_angle == 0))
-        if is_other[is_wrapped].any() or (self.measurement_box[is_wrapped] > _NOISIEST_ANGLE).any():
+        if is_other[is_wrapped].any() or (noise[is_wrapped] > _NOISIEST_ANGLE).any():
             raise CertificateError(
                 "an output that turns with an angle must be a sum of angles and constants, with "
                 f"noise below {_NOISIEST_ANGLE:g} rad. Measure its cosine and sine instead."
@@ -174,8 +174,7 @@ class Model(Record, Shared):
 
     @property
     def measurement_box(self) -> Array:
-        rounding = vars(self).get("reading_rounding", 0.0)
-        return np.asarray(abs(self.measurement_noise).sum(axis=1) + rounding)
+        return np.asarray(abs(self.measurement_noise).sum(axis=1) + self.reading_rounding)
 
     def enclose(self, region: Box, effort: float = 1.0, hull_only: bool = False) -> Enclosed:
         """Enclose the slopes on a region of `(x, u)`, which may be unbounded where it slides.

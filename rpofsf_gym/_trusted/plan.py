@@ -45,7 +45,7 @@ class Plan(Record):
     Attributes:
         action: What the plant receives now.
         offset: The planned initial state less the estimate, where the tube allows one.
-        steps: The length of the plan, at most the horizon.
+        steps: The length of the plan, with any steps for which its tube follows the ending.
         points: A row `(x, u)` per step. Only the inputs of rows 1 to `steps - 1` are proposed.
         feedback: The backup's gain for each step, if the tube lets a plan choose; and `observer`.
         handover: The step from which the ending's own gains and enclosure serve instead.

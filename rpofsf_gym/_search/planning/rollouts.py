@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._native import Matrix, Record, Vector, entry, native, run
 from ..._trusted.checker import Checker, check
+from ..._trusted.endings.equilibria import apply_law
 from ..._trusted.limits import UNPROVED, limits_hold
 from ..._trusted.plan import copy
 from .gains import GainPass, Schedule, set_gains
@@ -143,11 +144,7 @@ def submit(proposer: Proposer, steps: int) -> bool:
 @native
 def _follow_ending(proposer: Proposer, k: int) -> None:
     plan, n = proposer.checker.proposal, proposer.checker.model.n
-    for j in range(n, len(plan.goal)):
-        plan.points[k, j] = plan.goal[j]
-        for i in range(n):
-            gain = proposer.goals.ending.gains[plan.region, j - n, i]
-            plan.points[k, j] += gain * (plan.points[k, i] - plan.goal[i])
+    apply_law(proposer.goals.ending, plan, k)
     run(proposer.checker.model.dynamics.value, plan.points[k], plan.points[k + 1])
     for i in range(n):
         plan.goal[i] += plan.motion[i] if proposer.goals.ending.is_moving[i] else 0.0

@@ -22,7 +22,7 @@ def synthesize(system: System, *, method: str = "auto", horizon: int | None = No
         system: The plant.
         method: "reachable", "lyapunov" (the paper's), "local", or "auto" for the one that
             leaves the agent most freedom.
-        horizon: The most steps in a plan, or None for a number that is long enough.
+        horizon: The most steps in which a plan must reach its ending, or None for enough.
 
     Raises:
         SynthesisError: No certificate was found. The message names the cause and what to change.

@@ -185,14 +185,20 @@ def _holds(ending: Equilibria, curved: Enclosure, plan: Plan) -> bool:
                 return False
     if not limits_hold(model.limits, curved, goal, margins, UNPROVED):
         return False
-    for j in range(size - n):
-        plan.points[plan.steps, n + j] = goal[n + j]
-        for i in range(n):
-            offset = plan.points[plan.steps, i] - goal[i]
-            plan.points[plan.steps, n + j] += ending.gains[region, j, i] * offset
+    apply_law(ending, plan, plan.steps)
     for row in range(len(margins)):
         margins[row] = plan.lasting[row]
     return True
+
+
+@native
+def apply_law(ending: Equilibria, plan: Plan, k: int) -> None:
+    """Set the input of step `k` by the law of the plan's ending."""
+    n, point = ending.model.n, plan.points[k]
+    for j in range(n, len(point)):
+        point[j] = plan.goal[j]
+        for i in range(n):
+            point[j] += ending.gains[plan.region, j - n, i] * (point[i] - plan.goal[i])
 
 
 @native
