@@ -24,7 +24,7 @@ class DoMpc:
     def __init__(self, certificate: rp.Certificate) -> None:
         system, tube, horizon = certificate.system, proof_of(certificate).tube, certificate.horizon
         assert isinstance(tube, LyapunovTube)
-        self._tube, gain, home = tube, tube.feedback_gains[0], tube.ending.equilibria[0]
+        self._tube, gain, home = tube, tube.feedback_gains[0], tube.ending.homes[0]
         n, size, rate = system.n_states, len(tube.model.limits.rows), certificate.constants["rho_s"]
         model = do_mpc.model.Model("discrete")
 

@@ -117,7 +117,7 @@ class ReferenceNlp:
             if system.constraints is not None:
                 opti.subject_to(further(point, margin) <= 1e3 * is_known[size:])
 
-        goal, extent, lasting = ending.equilibria[0], ending.reaches[0], margins[:, -1]
+        goal, extent, lasting = ending.homes[0], ending.reaches[0], margins[:, -1]
         (low, high), (core_low, core_high) = ending.boxes[0], ending.cores[0]
         if self._roams:
             goal, radius = opti.variable(size), opti.variable()

@@ -63,6 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--train-steps", type=int, metavar="N", help="how long PPO trains (40960)")
     add("--steps", type=int, metavar="N", help="how long each policy is evaluated (2000)")
     add("--violation-penalties", nargs="+", type=float, metavar="W", help="weights (1 3 10)")
+    add("--between-samples", action="store_true", help="promise and judge the limits there too")
     add("--quick", action="store_true", help="smaller defaults, which take under a minute")
     add("--out", type=Path, help="the folder to write to and resume from (runs/benchmark)")
     add("--jobs", type=int, metavar="N", help="local processes (1)")

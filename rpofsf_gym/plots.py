@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ._model.lifting import extra_bounds
+from ._model.signatures import applied
 from ._runtime.recording import Episode, record
 from ._support import validation as check
 from ._support.errors import InvalidInputError
@@ -18,7 +20,16 @@ from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 from matplotlib.patches import Rectangle  # noqa: E402
 
-__all__ = ["Episode", "actions", "enclosure", "learning_curves", "phase_plane", "record", "save"]
+__all__ = [
+    "Episode",
+    "actions",
+    "enclosure",
+    "learning_curves",
+    "parameters",
+    "phase_plane",
+    "record",
+    "save",
+]
 
 _TRUE, _SET, _CHANGED, _LIMIT = "black", "tab:blue", "tab:orange", "tab:red"
 
@@ -80,14 +91,33 @@ def enclosure(episode: Episode) -> Figure:
     return figure
 
 
+def parameters(episode: Episode) -> Figure:
+    """How the enclosure of each parameter narrows, within its declared range."""
+    if episode.parameter_enclosures is None:
+        raise InvalidInputError("episode: expected one of a System with parameters, got none")
+    boxes = np.where(
+        np.isfinite(episode.parameter_enclosures), episode.parameter_enclosures, np.nan
+    )
+    figure, grid = _stacked(boxes.shape[2], 1)
+    for index, (axes,) in enumerate(grid):
+        steps, ends = np.arange(len(boxes)), boxes[:, :, index].T
+        axes.fill_between(steps, *ends, color=_SET, alpha=0.35, step="post", label="enclosure")
+        if episode.parameters is not None:
+            axes.axhline(episode.parameters[index], color=_TRUE, lw=0.9, label="true value")
+        _draw_limits(axes, [end[index] for end in episode.system.parameters], "declared range")
+        axes.set_ylabel(f"p[{index}]")
+    _add_legend(figure, grid[0, 0])
+    return figure
+
+
 def actions(episode: Episode) -> Figure:
     """The proposed against the applied action, for each input."""
     system, edges = episode.system, np.arange(len(episode.applied) + 1)
     figure, grid = _stacked(system.n_inputs, 1)
     for index, (axes,) in enumerate(grid):
-        proposed, applied = episode.proposed[:, index], episode.applied[:, index]
+        proposed, received = episode.proposed[:, index], episode.applied[:, index]
         axes.stairs(proposed, edges, baseline=None, color=_CHANGED, lw=2, label="proposed")
-        axes.stairs(applied, edges, baseline=None, color=_TRUE, lw=1, label="applied")
+        axes.stairs(received, edges, baseline=None, color=_TRUE, lw=1, label="applied")
         _draw_limits(axes, [end[index] for end in system.input_bounds])
         axes.set_ylabel(f"u[{index}]")
     _add_legend(figure, grid[0, 0])
@@ -172,7 +202,9 @@ def _shade_constraints(plane: Axes, episode: Episode, axes: list[int]) -> None:
     mesh = np.meshgrid(*np.linspace(low[axes], high[axes], side).T)
     points = np.tile(episode.states.mean(axis=0)[:, None], side * side)
     points[axes] = np.reshape(mesh, (2, -1))
-    values = system.constraints.map(side * side)(points, episode.applied.mean(axis=0))
+    extras = {letter: np.mean(box, axis=0) for letter, box in extra_bounds(system).items()}
+    extras |= {} if episode.context is None else {"c": episode.context}
+    values = applied(system.constraints, points, episode.applied.mean(axis=0), extras=extras)
     worst = values.full().max(axis=0).reshape(side, side)
     if worst.max() > 0:
         plane.contourf(*mesh, worst, levels=[0, worst.max()], colors=_LIMIT, alpha=0.3)
@@ -188,8 +220,8 @@ def _stacked(rows: int, columns: int) -> tuple[Figure, Any]:
     return figure, grid
 
 
-def _draw_limits(axes: Axes, limits: Sequence[float]) -> None:
-    for limit, label in zip(limits, ("limits", None), strict=True):
+def _draw_limits(axes: Axes, limits: Sequence[float], name: str = "limits") -> None:
+    for limit, label in zip(limits, (name, None), strict=True):
         if abs(limit - np.mean(axes.get_ylim())) < 1e5:
             axes.axhline(limit, color=_LIMIT, linewidth=0.8, linestyle="--", label=label)
 

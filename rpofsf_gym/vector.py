@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space, iterate
 from ._model.system import System
 from ._runtime.batch import LoopBatch
 from ._runtime.settings import RESET_TRIES, Settings, estimate_space, require_system
-from ._runtime.vector_info import Info, Mask, initial_state_of, replaced
+from ._runtime.vector_info import Info, Mask, entry_of, replaced
 from ._support import validation as check
 from ._support.errors import CallOrderError, InvalidInputError, UncertifiableStartError
 from ._support.signals import signals_deferred
@@ -73,7 +73,14 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
     def state_enclosure(self) -> Box:
         """`(low, high)`, with a row for each env: boxes that hold the true states."""
         self._require_running("state_enclosure")
-        boxes = np.array([loop.estimator.enclosure() for loop in self._batch.loops])
+        boxes = np.array([loop.state_enclosure() for loop in self._batch.loops])
+        return boxes[:, 0], boxes[:, 1]
+
+    @property
+    def parameter_enclosure(self) -> Box:
+        """Likewise, boxes that hold the true parameters."""
+        self._require_running("parameter_enclosure")
+        boxes = np.array([loop.parameter_enclosure() for loop in self._batch.loops])
         return boxes[:, 0], boxes[:, 1]
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
@@ -164,13 +171,16 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
     ) -> tuple[Any, Info]:
         """Start the chosen filters, and reset again each env from whose start no plan exists."""
         self._needs_reset |= chosen
+        known = ["initial_state", *["context"] * (self.certificate.system.context is not None)]
         self._ended, self._cut = self._ended & ~chosen, self._cut & ~chosen
         self._interventions[chosen], self._has_warned[chosen] = 0, False
         for attempt in range(1, RESET_TRIES + 1):
             measurements, refused = self._measured(observations), np.zeros_like(chosen)
             for k in np.flatnonzero(chosen).tolist():
                 try:
-                    self._batch.loops[k].reset(measurements[k], initial_state_of(info, k))
+                    self._batch.loops[k].reset(
+                        measurements[k], *(entry_of(info, key, k) for key in known)
+                    )
                 except UncertifiableStartError as error:
                     if attempt == RESET_TRIES:
                         message = f"after {attempt} resets of env {k}, {error}"
@@ -240,7 +250,11 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
     def _shown(self, observations: Any) -> Any:
         if self._settings.observation != "estimate":
             return observations
-        return self._batch.centres.clip(-1e38, 1e38).astype(np.float32)
+        return (
+            self._batch.centres[:, : self.certificate.system.n_states]
+            .clip(-1e38, 1e38)
+            .astype(np.float32)
+        )
 
 
 _KEYS = (

@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from .._model.lifting import extra_bounds
 from .._model.system import System
 from .._model.violations import TrueState
 from .._runtime.wrapper import OutputFeedbackSafetyWrapper
@@ -35,7 +36,8 @@ def audit(
     A quarter of the steps drive `env` through the filter with adversarial actions. The others run
     on the model, where the noise is adversarial too and the solvers fail at times. If the env has
     a `system` of its own, that is the model. Each part stops at its first finding. A report with
-    no findings is evidence, not proof.
+    no findings is evidence, not proof. On the model it also chooses the disturbances, the
+    parameters and the context. It judges between the samples if the certificate promises that.
 
     Args:
         env: A simulated env, without the safety wrapper. It is driven to its limits.
@@ -66,6 +68,14 @@ def audit(
     return AuditReport((*mismatches, *violations), on_env, on_model, closest)
 
 
+def _extra_sizes(system: System) -> dict[str, int]:
+    return {letter: low.size for letter, (low, _) in extra_bounds(system).items()}
+
+
 def _is_alike(other: object, system: System) -> bool:
     sizes = "n_states", "n_inputs", "n_outputs"
-    return isinstance(other, System) and all(getattr(other, s) == getattr(system, s) for s in sizes)
+    return (
+        isinstance(other, System)
+        and all(getattr(other, s) == getattr(system, s) for s in sizes)
+        and _extra_sizes(other) == _extra_sizes(system)
+    )

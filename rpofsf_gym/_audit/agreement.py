@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._model.violations import Judge, TrueState, reported_depth
+from .._model.signatures import EXTRAS
+from .._model.violations import Extras, Judge, TrueState, input_of, reported_depth
 from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of
 from .._support.errors import UncertifiableStartError
 from .._support.progress import Progress
@@ -26,7 +27,10 @@ def check_agreement(
 ) -> tuple[int, list[Finding]]:
     """Return the steps taken, and the findings of the first step that has any."""
     system, loop = env.certificate.system, loop_of(env)
-    judge, residuals = Judge(env.env, system, true_state), _Residuals(model_of(system))
+    judge, residuals = (
+        Judge(env.env, system, true_state, env.certificate.between_samples),
+        _Residuals(model_of(system)),
+    )
     adversary, seed = Adversary(env.certificate, system, rng), int(rng.integers(2**31))
     step = episode_end = 0
     while step < steps:
@@ -37,11 +41,11 @@ def check_agreement(
                 _, info = env.reset(seed=None if step else seed)
             except UncertifiableStartError as error:
                 return step, [Finding("start", "env", step, str(error))]
-            judge.read_state()
+            judge.begin(info)
             before, episode_end = None, step + _LONGEST_EPISODE
         else:
             *_, terminated, truncated, info = env.step(
-                adversary.action(loop.estimator.estimate.centre)
+                adversary.action(loop.estimator.estimate.centre[: system.n_states])
             )
             step, depth = step + 1, judge.depth(info)
             episode_end = step if terminated or truncated else episode_end
@@ -49,7 +53,9 @@ def check_agreement(
         # A missing reading can end the guarantee on a plant that behaves just as declared.
         is_dropout = not np.isfinite(y).all() and not loop.estimator.contradicted
         messages = {"dropout" if is_dropout else "mismatch": loop.fault}
-        if judge.state is not None and (residual := residuals(before, judge.state, y, info)):
+        if judge.state is not None and (
+            residual := residuals(before, judge.state, y, info, judge.known())
+        ):
             messages["mismatch"] = residual
         if depth:
             witness = ', as info["cost"] reports' if reported_depth(info) else ""
@@ -61,36 +67,53 @@ def check_agreement(
 
 
 class _Residuals:
-    """Compares the true start, step and measurement with their declared sets."""
+    """Compares the true start, step and measurement with their declared sets.
+
+    What the env does not show of `w` and `p` may be anything in its box, anew on each step.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model, self._names = model, model.system.state_names
 
     def __call__(
-        self, before: Array | None, state: Array, y: Array, info: dict[str, Any]
+        self, before: Array | None, state: Array, y: Array, info: dict[str, Any], known: Extras
     ) -> str | None:
         # The true state may itself be handed over in float32.
-        model, blur = self._model, SINGLE * abs(state) + self._model.allowance
+        model, n, system = self._model, len(state), self._model.system
+        blur = SINGLE * abs(state) + model.allowance[:n]
+        assumed, unknown = (
+            np.mean(model.domain, axis=0)[n : model.n],
+            model.limits.half_width[n : model.n].copy(),
+        )
+        for letter, values in known.items():
+            low, high = system.bounds[letter]
+            for i in np.flatnonzero(abs(values - values.clip(low, high)) > SINGLE * abs(values)):
+                return f"{letter}[{i}] is {values[i]:.6g}, outside the declared {EXTRAS[letter]}"
+        for k, (letter, entry) in enumerate(system.sources):
+            if letter in known and letter != "w":
+                assumed[k], unknown[k] = known[letter][entry], 0.0
         if before is None:
-            low, high = np.asarray(info.get("initial_state", model.system.initial_state), float)
-            offset = wrapped(state - (low + high) / 2, model.is_angle)
+            low, high = np.asarray(info.get("initial_state", system.origin.initial_state), float)
+            offset = wrapped(state - (low + high) / 2, model.is_angle[:n])
             spread = np.diag(np.atleast_1d(high - low) / 2)
             message = _outside("initial_state", self._names, offset, spread, blur)
         else:
-            point = np.append(before, info["applied_action"])
-            step = model.dynamics.expanded_at(point)
-            slack = (
-                blur
-                + step.remainder
-                + abs(step.slope) @ (SINGLE * (abs(point) + model.limits.half_width))
-            )
-            push = wrapped(state - step.value, model.is_angle)
-            message = _outside("process_noise", self._names, push, model.process_noise, slack)
+            point = np.concatenate([before, assumed, input_of(system.origin, info)])
+            reach = SINGLE * (abs(point) + model.limits.half_width)
+            reach[n : model.n] += unknown
+            step = model.dynamics.expanded_at(point, reach)
+            slack = blur + (step.remainder + abs(step.slope) @ reach)[:n]
+            push = wrapped(state - step.value[:n], model.is_angle[:n])
+            message = _outside("process_noise", self._names, push, model.process_noise[:n], slack)
         if message or not np.isfinite(y).all():
             return message
-        reading = model.output.expanded_at(state)
+        reach = np.append(blur, unknown)
+        reading = model.output.expanded_at(np.append(state, assumed), reach)
         slack = (
-            model.reading_rounding + SINGLE * abs(y) + reading.remainder + abs(reading.slope) @ blur
+            model.reading_rounding
+            + SINGLE * abs(y)
+            + reading.remainder
+            + abs(reading.slope) @ reach
         )
         error, outputs = (
             wrapped(y - reading.value, model.is_wrapped),

@@ -4,8 +4,9 @@ import casadi as ca
 import numpy as np
 
 from .._model.scales import scales_of
+from .._model.signatures import applied
 from .._model.system import System
-from .._model.violations import excess_names, step_excess
+from .._model.violations import excess_names, step_excess, symbols_for
 from .._runtime.loop import FilterLoop
 from .._support.errors import UncertifiableStartError
 from .._support.progress import Progress
@@ -16,6 +17,8 @@ from .adversary import Adversary
 from .report import Finding
 
 _START_TRIES = 100
+# Some episodes end in an outage so long that the ending itself serves for over 1,000 steps.
+_LONG_EVERY, _LONG_OUTAGE = 10, 1050
 
 
 def hunt(
@@ -30,10 +33,11 @@ def hunt(
     loop, horizon, outage = FilterLoop(certificate, estimator), certificate.horizon, 0
     adversary, n = Adversary(certificate, plant, rng), plant.n_states
     with SYMBOLIC_LOCK:
-        advance, measure = Evaluator(_advance(plant)), Evaluator(plant.output)
+        advance, measure = map(Evaluator, _simulation(plant, certificate.between_samples))
     half = np.tile(scales_of(plant).size, 2)
     highest, findings = np.full(2 * n, -np.inf), list[Finding]()
-    step = episode_end = 0
+    step = episode_end = episodes = 0
+    is_long = False
     state = np.zeros(n)
     while step < steps:
         if step >= episode_end:
@@ -43,23 +47,29 @@ def hunt(
             except UncertifiableStartError as error:
                 findings.append(Finding("start", "model", step, str(error)))
                 break
-            episode_end, outage = step + 6 * horizon + 200, 0
+            episode_end, outage, episodes = step + 6 * horizon + 200, 0, episodes + 1
+            is_long = episodes % _LONG_EVERY == 2 and steps - step > 2 * _LONG_OUTAGE
         # During an outage no plan is found, so that the stored one is put to the test.
         if outage:
             outage -= 1
         elif rng.random() < 1 / (4 * horizon + 40):
             outage = int(rng.integers(1, horizon + 20))
+        elif is_long and step + 1 == episode_end:
+            outage, is_long = horizon + _LONG_OUTAGE, False
+            episode_end += outage
         loop.may_plan = outage == 0
-        estimate, step = loop.estimator.estimate.centre.copy(), step + 1
+        estimate, step = loop.estimator.estimate.centre[:n].copy(), step + 1
         action = loop.certify(adversary.action(estimate), "certify")[0]
-        result = advance(state, action, adversary.push(state, action))
+        push = adversary.push(state, action)
+        result = advance(state, action, push, *adversary.extras.values())
         error_of_reading = adversary.error(state, estimate)
         state, excess = result[:n], result[n:]
-        loop.observe(measure(state) + error_of_reading)
+        loop.observe(measure(state, *adversary.extras.values()) + error_of_reading)
         np.maximum(highest, excess[: 2 * n], out=highest)
         if not excess.max() <= 0:
             row = int(np.argmax(excess))
             message = f"the state {state} broke {excess_names(plant)[row]} by {excess[row]:.3g}"
+            message += ", or did on its way there" * certificate.between_samples
             findings.append(Finding("violation", "model", step, message))
             break
         # A wrong model shows in the outputs first. The hunt goes on, to see what harm it does.
@@ -82,8 +92,10 @@ def _start(
     low, high = plant.initial_state
     while True:
         state = np.clip(rng.uniform(2 * low - high, 2 * high - low), low, high)
+        adversary.draw_episode()
+        y = measure(state, *adversary.extras.values()) + adversary.error(state, (low + high) / 2)
         try:
-            loop.reset(measure(state) + adversary.error(state, (low + high) / 2))
+            loop.reset(y, None, adversary.extras.get("c"))
         except UncertifiableStartError:
             tries += 1
             if tries == _START_TRIES:
@@ -92,9 +104,13 @@ def _start(
             return state
 
 
-def _advance(plant: System) -> ca.Function:
+def _simulation(plant: System, between: bool) -> tuple[ca.Function, ca.Function]:
     state, push = ca.SX.sym("x", plant.n_states), ca.SX.sym("w", plant.n_states)
-    action = ca.SX.sym("u", plant.n_inputs)
-    following = plant.dynamics(state, action) + push
-    result = ca.vertcat(following, step_excess(plant, state, action, following))
-    return dense_function("advance", [state, action, push], [result])
+    action, extras = ca.SX.sym("u", plant.n_inputs), symbols_for(plant)
+    following = applied(plant.dynamics, state, action, extras=extras) + push
+    result = ca.vertcat(following, step_excess(plant, state, action, following, extras, between))
+    reading = applied(plant.output, state, extras=extras)
+    return (
+        dense_function("advance", [state, action, push, *extras.values()], [result]),
+        dense_function("measure", [state, *extras.values()], [reading]),
+    )

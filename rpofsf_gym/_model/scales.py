@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array, Box
+from .lifting import Lifted, lift
 from .system import System
 
 # A bound this many times beyond what a manoeuvre covers says nothing of a state's size.
@@ -24,7 +25,9 @@ class Scales(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def scales_of(system: System) -> Scales:
+def scales_of(system: System | Lifted) -> Scales:
+    if isinstance(system, System):
+        return Scales(*(part[: system.n_states] for part in scales_of(lift(system))))
     (low, high), (least, most) = system.state_bounds, system.input_bounds
     half, is_angle = high / 2 - low / 2, np.isin(np.arange(low.size), system.angles)
     half[is_angle] = np.pi
@@ -32,14 +35,16 @@ def scales_of(system: System) -> Scales:
         x, u = ca.SX.sym("x", low.size), ca.SX.sym("u", least.size)
         slope = ca.Function("slope", [x, u], [ca.jacobian(system.dynamics(x, u), ca.vertcat(x, u))])
         gains = abs(np.nan_to_num(slope(start_of(system), (least + most) / 2).full(), posinf=0))
-    noise = abs(system.process_noise).reshape(low.size, -1).sum(axis=1)
+    noise = abs(system.process_noise).sum(axis=1)
     # A manoeuvre lasts until full input has taken some state across its bounds.
     spans, inputs = [np.zeros(low.size)], (most - least) / 2
     for _ in range(4 * _LONGEST_MANOEUVRE + 10):
         spans.append(
             np.minimum(gains @ np.append(spans[-1], inputs) + noise, np.minimum(half, 1e30))
         )
-    crossed = [k for k in range(_LONGEST_MANOEUVRE) if ((spans[k] >= half) & (half < 1e5)).any()]
+    is_own = ~system.stands_for("wpc")
+    is_close = is_own & (half < 1e5)
+    crossed = [k for k in range(_LONGEST_MANOEUVRE) if (spans[k] >= half)[is_close].any()]
     steps = max(crossed[0], 4) if crossed else _USUAL_MANOEUVRE
     start = np.minimum(np.ptp(system.initial_state, axis=0) / 2, half)
     drives_others = (gains[:, : low.size] * (1 - np.eye(low.size))).any(axis=0)
@@ -47,17 +52,17 @@ def scales_of(system: System) -> Scales:
     covered[covered == 0] = 1.0
     is_far = (
         half > _FAR * np.maximum(covered, np.minimum(spans[4 * steps + 10], 20 * covered))
-    ) & ~is_angle
+    ) & (is_own & ~is_angle)
     return Scales(np.where(is_far, covered, half), is_far)
 
 
-def start_of(system: System) -> Array:
+def start_of(system: System | Lifted) -> Array:
     """The middle of the initial states, inside the bounds."""
     low, high = system.initial_state
     return np.clip(low / 2 + high / 2, *system.state_bounds)
 
 
-def usual_box(system: System, sizes: float = 1.0) -> Box:
+def usual_box(system: System | Lifted, sizes: float = 1.0) -> Box:
     """The bounds; but one turn for an angle, and `sizes` around the start for far bounds."""
     (size, is_far), (low, high) = scales_of(system), system.state_bounds
     centre = np.clip(start_of(system), low + sizes * size * is_far, high - sizes * size * is_far)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import casadi as ca
@@ -13,7 +13,9 @@ from .._support import validation as check
 from .._support.errors import InvalidInputError
 from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array, Box, frozen
+from .integrators import Flow, flow_of, with_flow
 from .noise import read_noise
+from .signatures import EXTRAS, applied
 from .tracing import trace
 
 
@@ -38,6 +40,10 @@ class System:
         state_names: Names for messages and plots.
         angles: The indices of states that turn freely. Their bounds become infinite, the model
             must repeat every 2 pi in them, and an output that is one is read modulo 2 pi.
+        disturbances: `(low, high)` for `w`: unknown, and free to change on every step.
+        parameters: `(low, high)` for `p`: unknown, and fixed within an episode.
+        context: `(low, high)` for `c`: known at each reset, and fixed within an episode.
+            Each of the three functions receives `w`, `p` or `c` if it has such an argument.
 
     Raises:
         InvalidInputError: An argument is malformed or past the library's size limits.
@@ -54,6 +60,9 @@ class System:
     equilibrium: Any = None
     state_names: Any = None
     angles: Any = ()
+    disturbances: Any = None
+    parameters: Any = None
+    context: Any = None
 
     def __post_init__(self) -> None:
         states, angles = _states(self.state_bounds, self.angles)
@@ -68,16 +77,21 @@ class System:
         near = np.clip([start[0] - 1, start[1] + 1], *states)
         low, high = np.where(states[1] / 2 - states[0] / 2 < 1e5, states, near)
         tried, centre = ((low, high), inputs), [(low + high) / 2, (inputs[0] + inputs[1]) / 2]
-        bounds = states, inputs
+        bounds, extras = (states, inputs), self._read_extras()
         with SYMBOLIC_LOCK:
-            dynamics = _finite_at(trace("dynamics", self.dynamics, tried, bounds), centre)
-            output = _finite_at(trace("output", self.output, tried[:1], bounds[:1]), centre[:1])
+            dynamics = trace("dynamics", self.dynamics, tried, bounds, extras)
+            _require_finite(dynamics, centre, extras)
+            if flow := flow_of(self.dynamics):
+                with_flow(dynamics, Flow(trace("ode", flow.ode, tried, bounds, extras), flow.dt))
+            output = trace("output", self.output, tried[:1], bounds[:1], extras)
+            _require_finite(output, centre[:1], extras)
             constraints = None
             if self.constraints is not None:
-                constraints = trace("constraints", self.constraints, tried, bounds)
+                constraints = trace("constraints", self.constraints, tried, bounds, extras)
                 rows = constraints.numel_out(0)
                 _limited("constraints", rows, check.MAX_CONSTRAINTS, "rows", least=0)
                 constraints = constraints if rows else None
+        _require_use(extras, [dynamics, output, constraints])
         if dynamics.numel_out(0) != n:
             raise InvalidInputError(
                 f"dynamics: expected {n} values, one per state, got {dynamics.numel_out(0)}"
@@ -95,7 +109,17 @@ class System:
             equilibrium=_equilibrium(self.equilibrium, n, m),
             state_names=_names(self.state_names, n),
             angles=angles,
+            **{EXTRAS[letter]: tuple(map(frozen, box)) for letter, box in extras.items()},
         )
+
+    def _read_extras(self) -> dict[str, Box]:
+        extras = {}
+        for letter, name in EXTRAS.items():
+            if getattr(self, name) is not None:
+                extras[letter] = check.as_box(name, getattr(self, name), flat_ok=True)
+                most = check.MAX_CONTEXT if letter == "c" else check.MAX_UNKNOWNS
+                _limited(name, extras[letter][0].size, most, "entries")
+        return extras
 
     @property
     def n_states(self) -> int:
@@ -114,7 +138,10 @@ class System:
         digest = hashlib.sha256()
         # Stored benchmark runs are found by this digest, so a new field counts only when it is set.
         fields = self._fields()
-        for value in [v for name, v in fields.items() if name != "angles" or v]:
+        for name, value in fields.items():
+            if (name == "angles" or name in EXTRAS.values()) and not value:
+                continue
+            digest.update(name.encode() if name in EXTRAS.values() else b"")
             if isinstance(value, ca.Function):
                 with SYMBOLIC_LOCK:
                     digest.update(value.serialize().encode())
@@ -127,7 +154,11 @@ class System:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, System) and self._fingerprint == other._fingerprint
+        return (
+            isinstance(other, System)
+            and self._fingerprint == other._fingerprint
+            and (flow_of(self.dynamics) is None) == (flow_of(other.dynamics) is None)
+        )
 
     def __hash__(self) -> int:
         return hash(self._fingerprint)
@@ -140,7 +171,12 @@ class System:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(System, **self._fields()), ()
+        return _restored, (self._fields(), flow_of(self.dynamics))
+
+
+def _restored(fields: dict[str, Any], flow: Flow | None) -> System:
+    with_flow(fields["dynamics"], flow)
+    return System(**fields)
 
 
 def fingerprint_of(system: System) -> str:
@@ -166,14 +202,26 @@ def _limited(name: str, count: int, most: int, what: str, least: int = 1) -> int
     return count
 
 
-def _finite_at(function: ca.Function, centre: Sequence[Array]) -> ca.Function:
-    value = function(*centre).full().ravel()
+def _require_use(extras: Mapping[str, Box], functions: Sequence[ca.Function | None]) -> None:
+    """A function that names the argument otherwise would run on its default, unprotected."""
+    taken = {name for function in functions if function for name in function.name_in()}
+    for letter in (letter for letter in extras if letter not in taken):
+        raise InvalidInputError(
+            f"{EXTRAS[letter]}: expected dynamics, output or constraints to have an argument "
+            f"named {letter}, got none that has"
+        )
+
+
+def _require_finite(
+    function: ca.Function, centre: Sequence[Array], extras: Mapping[str, Box]
+) -> None:
+    middles = {letter: np.mean(box, axis=0) for letter, box in extras.items()}
+    value = applied(function, *centre, extras=middles).full().ravel()
     if not np.isfinite(value).all():
         raise InvalidInputError(
             f"{function.name()}: expected finite values inside the bounds, "
             f"got {value} (NaN or infinity) at their centre"
         )
-    return function
 
 
 def _equilibrium(value: Any, n: int, m: int) -> tuple[Array, Array] | None:

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -15,6 +15,7 @@ from .._support.symbolic import dense_function
 from .._support.validation import Box
 from .assumptions import assumptions_noted, require_assumptions
 from .conversions import USE_CASADI, conversions_refused, users_line
+from .signatures import extras_taken
 
 _SAMPLES = 6
 
@@ -27,20 +28,35 @@ def as_column(value: Any) -> Any:
     return ca.vec(value) if min(getattr(value, "shape", (1,))) == 1 else value
 
 
-def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def call(name: str, function: Callable[..., Any], *arguments: Any, **extras: Any) -> Any:
     """Call a user's function, which may write into its arguments, and return a column."""
+    if isinstance(function, ca.Function) and extras:
+        names = function.name_in()[len(arguments) :]
+        order = names if set(names) == set(extras) else extras
+        arguments, extras = (*arguments, *(extras[letter] for letter in order)), {}
     is_symbolic = any(isinstance(argument, ca.SX) for argument in arguments)
     with conversions_refused(name) if is_symbolic else contextlib.nullcontext():
-        return as_column(function(*map(copy.copy, arguments)))
+        copies = {letter: copy.copy(value) for letter, value in extras.items()}
+        return as_column(function(*map(copy.copy, arguments), **copies))
 
 
-def trace(name: str, function: Any, domains: Sequence[Box], bounds: Sequence[Box]) -> ca.Function:
+def trace(
+    name: str,
+    function: Any,
+    domains: Sequence[Box],
+    bounds: Sequence[Box],
+    declared: Mapping[str, Box],
+) -> ca.Function:
     """Call `function` on symbols, one for each of the boxes, and return the graph it builds.
 
-    `domains` are the finite parts of `bounds`, in which it is tried on numbers.
+    `domains` are the finite parts of `bounds`, in which it is tried on numbers. It also gets those
+    of the `declared` arguments that it takes, and the graph then has them by name.
     """
-    sizes = [low.size for low, _ in domains]
-    signature = "(x, u)" if len(sizes) == 2 else "(x)"
+    leading = len(domains)
+    extras = extras_taken(name, function, leading, declared)
+    domains, bounds = ([*boxes, *(declared[k] for k in extras)] for boxes in (domains, bounds))
+    letters, sizes = [*"xu"[:leading], *extras], [low.size for low, _ in domains]
+    signature = f"({', '.join(letters)})"
     if not callable(function):
         raise InvalidInputError(f"{name}: expected a function of {signature}, got {function!r}")
     if isinstance(function, ca.Function):
@@ -50,11 +66,16 @@ def trace(name: str, function: Any, domains: Sequence[Box], bounds: Sequence[Box
             raise InvalidInputError(
                 f"{name}: expected a function of {signature} with sizes {sizes}, got {taken}"
             )
-    symbols = [ca.SX.sym(letter, size) for letter, size in zip("xu", sizes, strict=False)]
+    symbols = [ca.SX.sym(letter, size) for letter, size in zip(letters, sizes, strict=True)]
+
+    def evaluate(*values: ca.SX) -> ca.SX:
+        named = dict(zip(extras, values[leading:], strict=True))
+        return ca.SX(call(name, function, *values[:leading], **named))
+
     try:
         with assumptions_noted() as noted:
-            result = ca.SX(call(name, function, *symbols))
-        traced = dense_function(name, symbols, [ca.cse(result)])
+            result = evaluate(*symbols)
+        traced = dense_function(name, symbols, [ca.cse(result)], letters if extras else None)
     except InvalidInputError:
         raise
     except Exception as error:
@@ -74,11 +95,11 @@ def trace(name: str, function: Any, domains: Sequence[Box], bounds: Sequence[Box
             )
     require_assumptions(noted, ca.vertcat(*symbols), np.hstack(bounds), np.hstack(domains))
     if not isinstance(function, ca.Function):
-        _require_agreement(function, traced, domains)
+        _require_agreement(evaluate, traced, domains)
     return traced
 
 
-def _require_agreement(function: Any, traced: ca.Function, domains: Sequence[Box]) -> None:
+def _require_agreement(evaluate: Any, traced: ca.Function, domains: Sequence[Box]) -> None:
     """A second net, for functions that draw random numbers, keep state or inspect symbols."""
     rng, name = np.random.default_rng(0), traced.name()
     points = [[rng.uniform(*box) for box in domains] for _ in range(_SAMPLES)]
@@ -86,7 +107,7 @@ def _require_agreement(function: Any, traced: ca.Function, domains: Sequence[Box
     tolerance = 1e-6 * np.where(np.isfinite(expected), abs(expected), 0).max(axis=0) + 1e-12
     for point, values in zip(points, expected, strict=True):
         try:
-            direct = ca.evalf(ca.SX(call(name, function, *map(ca.SX, point)))).full().ravel()
+            direct = ca.evalf(evaluate(*map(ca.SX, point))).full().ravel()
         except Exception:
             return  # it needs real symbols, as it does to differentiate
         with np.errstate(invalid="ignore"):

@@ -11,26 +11,62 @@ from .._support import validation as check
 from .._support.errors import InvalidInputError
 from .._support.symbolic import SYMBOLIC_LOCK, Evaluator, dense_function
 from .._support.validation import Array
+from .integrators import NEEDS_THE_ODE, flow_of, rk4
+from .lifting import extra_bounds
+from .signatures import EXTRAS, applied
 from .system import System
 
 TrueState: TypeAlias = Callable[[gym.Env[Any, Any]], Any]
+Extras: TypeAlias = dict[str, Any]
+
+_FINE_STEPS = 50
 
 
-def step_excess(system: System, state: ca.SX, action: ca.SX, following: ca.SX) -> ca.SX:
-    """How far a step breaks each upper bound, lower bound and constraint; negative inside."""
+def unwrapped_state(env: gym.Env[Any, Any]) -> Any:
+    return getattr(env.unwrapped, "state", None)
+
+
+def symbols_for(system: System) -> Extras:
+    return {
+        letter: ca.SX.sym(letter, low.size) for letter, (low, _) in extra_bounds(system).items()
+    }
+
+
+def step_excess(
+    system: System,
+    state: ca.SX,
+    action: ca.SX,
+    following: ca.SX,
+    extras: Extras,
+    between: bool = False,
+) -> ca.SX:
+    """How far a step breaks each upper bound, lower bound and constraint; negative inside.
+
+    With `between`, that includes the ODE's solution up to the next sample, finely integrated.
+    """
     low, high = system.state_bounds
-    excess = [following - high, low - following]
-    if system.constraints is not None:
-        # A constraint on the input belongs to this step; one on the state alone, to the next.
-        probe = ca.SX.sym("u", system.n_inputs)
-        rows = zip(
-            ca.vertsplit(system.constraints(state, probe)),
-            ca.vertsplit(system.constraints(state, action)),
-            ca.vertsplit(system.constraints(following, action)),
-            strict=True,
+
+    def excess_at(state: ca.SX, action: ca.SX) -> ca.SX:
+        rows = (
+            applied(system.constraints, state, action, extras=extras) if system.constraints else []
         )
-        excess += [now if ca.depends_on(row, probe) else then for row, now, then in rows]
-    return ca.vertcat(*excess)
+        return ca.vertcat(state - high, low - state, rows)
+
+    # A constraint on the input belongs to this step; one on the state alone, to the next.
+    probe = ca.SX.sym("u", system.n_inputs)
+    points = (state, probe), (state, action), (following, action)
+    rows = zip(*(ca.vertsplit(excess_at(*point)) for point in points), strict=True)
+    excess = ca.vertcat(*(now if ca.depends_on(row, probe) else then for row, now, then in rows))
+    if between:
+        flow = flow_of(system.dynamics)
+        if flow is None:
+            raise InvalidInputError(f"between_samples: {NEEDS_THE_ODE}")
+        fine = rk4(lambda x, u: applied(flow.ode, x, u, extras=extras), flow.dt / _FINE_STEPS)
+        for _ in range(_FINE_STEPS):
+            state = fine(state, action)
+            within = excess_at(state, action)
+            excess = ca.if_else(within > excess, within, excess)
+    return excess
 
 
 def excess_names(system: System) -> list[str]:
@@ -48,20 +84,54 @@ def violation_depth(excess: ca.SX) -> ca.SX:
 class Judge:
     """Finds violations from `true_state(env)` and from the env's own `info["cost"]`.
 
+    A limit that depends on `w` or `p` is judged if the env has `disturbances` or `parameters`.
+
     Attributes:
         state: The latest true state, if there is a way to read it.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], system: System, true_state: TrueState | None):
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        system: System,
+        true_state: TrueState | None,
+        between: bool = False,
+    ) -> None:
         if true_state is not None and not callable(true_state):
             raise InvalidInputError(f"true_state: expected a function env -> x, got {true_state!r}")
         self._env, self._true_state, self._n = env, true_state, system.n_states
+        self._system = system
         self.state: Array | None = None
+        self._known = {k: np.zeros(low.size) for k, (low, _) in extra_bounds(system).items()}
+        self._shown = [
+            letter
+            for letter in "wp"
+            if letter in self._known and hasattr(env.unwrapped, EXTRAS[letter])
+        ]
         with SYMBOLIC_LOCK:
-            sizes = (system.n_states, system.n_inputs, system.n_states)
-            symbols = [ca.SX.sym("z", size) for size in sizes]
-            depth = violation_depth(step_excess(system, *symbols))
-            self._depth = Evaluator(dense_function("depth", symbols, [depth]))
+            sizes, extras = (system.n_states, system.n_inputs, system.n_states), symbols_for(system)
+            state, action, following = symbols = [ca.SX.sym("z", size) for size in sizes]
+            rows = ca.vertsplit(step_excess(system, state, action, following, extras))
+            rows += (
+                ca.vertsplit(step_excess(system, state, action, following, extras, True))
+                if between
+                else []
+            )
+            hidden = [symbol for k, symbol in extras.items() if k not in ("c", *self._shown)]
+            rows = [row for row in rows if not any(ca.depends_on(row, symbol) for symbol in hidden)]
+            depth = violation_depth(ca.vertcat(*rows))
+            self._depth = Evaluator(dense_function("depth", [*symbols, *extras.values()], [depth]))
+
+    def begin(self, info: dict[str, Any]) -> None:
+        """Take in a reset."""
+        if "c" in self._known:
+            self._known["c"] = np.ravel(info["context"])
+        self.read_state()
+
+    def known(self) -> Extras:
+        """The context, and the true `w` and `p` as far as the env has them."""
+        shown = {k: np.ravel(getattr(self._env.unwrapped, EXTRAS[k])) for k in self._shown}
+        return shown | {k: value for k, value in self._known.items() if k == "c"}
 
     def read_state(self) -> None:
         if self._true_state is not None:
@@ -73,10 +143,22 @@ class Judge:
         before, depths = self.state, []
         self.read_state()
         if before is not None:
-            depths.append(self._depth(before, info["applied_action"], self.state).item())
+            depths.append(
+                self._depth(
+                    before,
+                    input_of(self._system, info),
+                    self.state,
+                    *(self._known | self.known()).values(),
+                ).item()
+            )
         if "cost" in info:
             depths.append(reported_depth(info))
         return max(depths, default=None)
+
+
+def input_of(system: System, info: dict[str, Any]) -> Any:
+    """What the plant received in a step of the safety wrapper."""
+    return info["applied_action"]
 
 
 def reported_depth(info: dict[str, Any]) -> float:

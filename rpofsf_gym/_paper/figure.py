@@ -39,9 +39,7 @@ def _draw_all(axes: Axes, experiment: Experiment) -> None:
     )
     assert tube.observer is not None and tube.start_metric is not None
     axes.add_patch(Rectangle(low, *(high - low), fill=False, color="black", label="constraints"))
-    ending = _ellipse(
-        tube.ending.equilibria[0, :2], tube.ending.metrics[0], experiment.terminal_radius
-    )
+    ending = _ellipse(tube.ending.homes[0, :2], tube.ending.metrics[0], experiment.terminal_radius)
     axes.fill(*ending, color="tab:green", alpha=0.15, label="terminal set")
     axes.plot(*experiment.unfiltered.T, ".-", color="tab:red", label="without the filter")
     axes.plot(*experiment.filtered.T, ".-", color="tab:blue", label="with the filter")

@@ -4,6 +4,7 @@ from .._search.moving_horizon import WindowFit
 from .._support.symbolic import built_once
 from .._support.validation import as_choice
 from .._trusted.certificate import Proof
+from .._trusted.estimation.bank import BankEstimator
 from .._trusted.estimation.base import Estimator
 from .._trusted.estimation.luenberger import LuenbergerEstimator
 from .._trusted.estimation.moving_horizon import MovingHorizonEstimator
@@ -20,7 +21,7 @@ def make_estimator(name: str, proof: Proof, use_solver: bool = True) -> Estimato
     if as_choice("estimator", name, ESTIMATORS) == "auto":
         name = "set" if tube.observer is None else "mhe"
     if name == "set":
-        return SetEstimator(model)
+        return (BankEstimator if model.system.stands_for("p").any() else SetEstimator)(model)
     observer = tube.observer or _own_observer(model)
     if name == "luenberger":
         return LuenbergerEstimator(observer)

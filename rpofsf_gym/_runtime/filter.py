@@ -69,13 +69,17 @@ class SafetyFilter:
     def estimate(self) -> Array:
         """The estimate of the present state."""
         self._loop.require_running("estimate")
-        return self._loop.estimator.estimate.centre.copy()
+        return self._loop.estimator.estimate.centre[: self.certificate.system.n_states].copy()
 
     @property
     def state_enclosure(self) -> Box:
         """`(low, high)`, a box that holds the true state. It is infinite when nothing is proved."""
-        self._loop.require_running("state_enclosure")
-        return self._loop.estimator.enclosure()
+        return self._loop.state_enclosure()
+
+    @property
+    def parameter_enclosure(self) -> Box:
+        """`(low, high)`, a box that holds the true parameters; infinite when nothing is proved."""
+        return self._loop.parameter_enclosure()
 
     @property
     def certified(self) -> bool:
@@ -88,17 +92,20 @@ class SafetyFilter:
         self._loop.require_running("fault")
         return self._loop.fault
 
-    def reset(self, y: ArrayLike, *, initial_state: Any = None) -> None:
+    def reset(
+        self, y: ArrayLike, *, initial_state: Any = None, context: ArrayLike | None = None
+    ) -> None:
         """Start an episode from its first measurement.
 
         Args:
             y: The measurement.
             initial_state: `(low, high)`, what is known of this start in place of the system's box.
+            context: This episode's `c`, if the system declares one.
 
         Raises:
             UncertifiableStartError: No plan exists from this start.
         """
-        self._loop.reset(y, initial_state)
+        self._loop.reset(y, initial_state, context)
 
     def certify(self, u: ArrayLike) -> Decision:
         """Return the certified action closest to `u`.

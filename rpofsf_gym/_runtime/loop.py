@@ -17,7 +17,7 @@ from .._search.planning.refusal import explain_refusal
 from .._support import validation as check
 from .._support.errors import CallOrderError, InvalidInputError, UncertifiableStartError
 from .._support.signals import signals_deferred
-from .._support.validation import Array
+from .._support.validation import Array, Box
 from .._trusted.backup import Backup, wrapped
 from .._trusted.certificate import Certificate, proof_of
 from .._trusted.checker import Checker
@@ -25,6 +25,7 @@ from .._trusted.estimation.set_membership import SetEstimator, advance
 from .._trusted.plan import copy
 from .._trusted.tubes.lyapunov import LyapunovTube
 from .estimators import make_estimator
+from .knowledge import parameter_box, prior_of, read_context
 
 _NO_PLAN = "a measurement is missing, and no plan passes the check without it"
 _OUTGROWN = "the stored plan has moved beyond where its rounding is proved, and no new one passes"
@@ -88,11 +89,11 @@ class FilterLoop(Record):
         if isinstance(self.estimator, SetEstimator):
             self.sets, self.has_sets = self.estimator, True
         tube, self.nlp = self.proof.tube, None
-        if isinstance(tube, LyapunovTube) and not is_capped:
+        if isinstance(tube, LyapunovTube) and not (is_capped or tube.model.limits.outer[0].size):
             self.nlp = SafetyNlp(self.planner, tube)
         self.slow_tier: str | None = None
         self._backup: tuple[int, Backup] | None = None
-        self._loss = _NO_PLAN
+        self._loss, self.context = _NO_PLAN, np.zeros(0)
         self.forget()
 
     def forget(self) -> None:
@@ -111,25 +112,42 @@ class FilterLoop(Record):
         if not self.is_running:
             raise CallOrderError(f"{name}: expected a successful reset first, got none")
 
-    def reset(self, y: Any, initial_state: Any = None) -> None:
-        self.start_estimator(y, initial_state)
+    def reset(self, y: Any, initial_state: Any = None, context: Any = None) -> None:
+        self.start_estimator(y, initial_state, context)
         if self.estimator.contradicted:
             return
         if self.estimator.fault is None:
             self.certified = self._plan_any((None, None))
         if not self.certified:
             self.forget()
-            raise UncertifiableStartError(explain_refusal(self.planner))
+            raise UncertifiableStartError(explain_refusal(self.planner, self.context))
 
-    def start_estimator(self, y: Any, initial_state: Any) -> None:
-        system = self.proof.system
-        prior = system.initial_state
-        if initial_state is not None:
-            prior = check.as_box("initial_state", initial_state, system.n_states, flat_ok=True)
+    def start_estimator(self, y: Any, initial_state: Any, context: Any) -> None:
+        model = self.checker.model
+        context = read_context(model.system, context)
+        prior = prior_of(model.system, initial_state, context)
         self.read_measurement(y)
         self.forget()
+        self.context = context
+        model.limits.set_context(self.checker.curved, context)
         self.estimator.reset(prior)
         self.is_running = True
+
+    def state_enclosure(self) -> Box:
+        self.require_running("state_enclosure")
+        (low, high), n = self.estimator.enclosure(), self.proof.system.n_states
+        return low[:n], high[:n]
+
+    def planned_tube(self) -> Array:
+        """Boxes `(low, high)` along the plan of the last step; none unless it was a fresh one."""
+        plan, n = self.checker.accepted, self.proof.system.n_states
+        count = plan.steps + 1 if self.certified and self.checker.age == 1 else 0
+        centres, reach = plan.points[:count, :n], plan.margins[:count, :n]
+        return np.stack([centres - reach, centres + reach], axis=1)
+
+    def parameter_enclosure(self) -> Box:
+        self.require_running("parameter_enclosure")
+        return parameter_box(self.checker.model.system, self.estimator)
 
     def certify(self, u: Any, caller: str) -> tuple[NDArray[Any], bool, float, int]:
         """The action, whether it is certified, the correction and the backup steps."""
@@ -244,11 +262,11 @@ class FilterLoop(Record):
 
     def _steering(self) -> Array:
         """Toward the certificate's equilibrium; only to a stop in a state with far bounds."""
-        ending, state = self.proof.tube.ending, self.checker.estimate.centre
-        model, goal = ending.model, ending.equilibria[0]
+        goals, state = self.planner.proposer.goals, self.checker.estimate.centre
+        model, goal = self.checker.model, goals.homes[0]
         offset = wrapped(state - goal[: model.n], model.is_angle)
         offset[model.slides[: model.n] & (model.is_angle == 0)] = 0.0
-        return ending.law(0, goal, goal[: model.n] + offset)
+        return goals.law(0, goal, goal[: model.n] + offset)
 
 
 @entry

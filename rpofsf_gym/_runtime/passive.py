@@ -11,8 +11,8 @@ from .loop import FilterLoop
 class PassiveLoop(FilterLoop):
     """Passes every action and certifies none."""
 
-    def reset(self, y: Any, initial_state: Any = None) -> None:
-        self.start_estimator(y, initial_state)
+    def reset(self, y: Any, initial_state: Any = None, context: Any = None) -> None:
+        self.start_estimator(y, initial_state, context)
 
     def decide_slowly(self, caller: str) -> NDArray[Any]:
         self.require_action(caller)

@@ -4,12 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
 from .._model.system import System
-from .._model.violations import TrueState
+from .._model.violations import TrueState, unwrapped_state
 from .._support import validation as check
 from .._support.validation import Array
 from .wrapper import OutputFeedbackSafetyWrapper, loop_of
@@ -29,6 +28,9 @@ class Episode:
         intervened: Whether these differ.
         tubes: For each step, boxes `(low, high)` that hold the state along its plan. Empty on a
             step that was not certified by a fresh plan.
+        parameter_enclosures: Rows `(low, high)` of the boxes that hold the parameters.
+        parameters: The true ones, if the env has them by that name.
+        context: The episode's, if the system declares one.
     """
 
     system: System
@@ -39,6 +41,9 @@ class Episode:
     applied: Array
     intervened: NDArray[np.bool_]
     tubes: tuple[Array, ...]
+    parameter_enclosures: Array | None = None
+    parameters: Array | None = None
+    context: Array | None = None
 
 
 def record(
@@ -62,11 +67,16 @@ def record(
     """
     check.require_type("env", env, OutputFeedbackSafetyWrapper)
     system, loop = env.certificate.system, loop_of(env)
-    n, read = system.n_states, true_state or _unwrapped_state
+    n, read = system.n_states, true_state or unwrapped_state
 
     def snapshot() -> tuple[Any, ...]:
         state = check.as_vector("true_state(env)", read(env.env), n, finite=False)
-        return state, loop.estimator.estimate.centre.copy(), env.state_enclosure
+        return (
+            state,
+            loop.estimator.estimate.centre[:n].copy(),
+            env.state_enclosure,
+            env.parameter_enclosure,
+        )
 
     observation, _ = env.reset(seed=seed, options=options)
     snapshots, moves, tubes = [snapshot()], [], []
@@ -75,19 +85,26 @@ def record(
         observation, _, terminated, truncated, info = env.step(action)
         snapshots.append(snapshot())
         moves.append((action, info["applied_action"].astype(float), info["intervened"]))
-        plan, tube = loop.checker.accepted, np.zeros((0, 2, n))
-        if info["certified"] and loop.checker.age == 1:
-            centres, reach = plan.points[: plan.steps + 1, :n], plan.margins[: plan.steps + 1, :n]
-            tube = np.stack([centres - reach, centres + reach], axis=1)
-        tubes.append(tube)
+        tubes.append(loop.planned_tube())
         if terminated or truncated:
             break
-    states, estimates, enclosures = map(np.array, zip(*snapshots, strict=True))
+    states, estimates, enclosures, boxes = map(np.array, zip(*snapshots, strict=True))
     proposed, applied, intervened = map(np.array, zip(*moves, strict=True))
-    return Episode(
-        system, states, estimates, enclosures, proposed, applied, intervened, tuple(tubes)
+    truth = getattr(env.unwrapped, "parameters", None)
+    learned = (
+        (None, None)
+        if system.parameters is None
+        else (boxes, None if truth is None else np.ravel(truth))
     )
-
-
-def _unwrapped_state(env: gym.Env[Any, Any]) -> Any:
-    return getattr(env.unwrapped, "state", None)
+    return Episode(
+        system,
+        states,
+        estimates,
+        enclosures,
+        proposed,
+        applied,
+        intervened,
+        tuple(tubes),
+        *learned,
+        None if system.context is None else loop.context,
+    )

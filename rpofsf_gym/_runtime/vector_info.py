@@ -9,9 +9,9 @@ Mask = NDArray[np.bool_]
 Info = dict[str, Any]
 
 
-def initial_state_of(info: Info, k: int) -> Any:
-    is_given = "initial_state" in info and info.get("_initial_state", {k: True})[k]
-    return info["initial_state"][k] if is_given else None
+def entry_of(info: Info, key: str, k: int) -> Any:
+    is_given = key in info and info.get(f"_{key}", {k: True})[k]
+    return info[key][k] if is_given else None
 
 
 def replaced(old: Info, new: Info, chosen: Mask, keeps_others: bool = False) -> Info:

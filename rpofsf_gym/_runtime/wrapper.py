@@ -71,7 +71,7 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         self.certificate = settings.certificate_for(*spaces, certificate, lambda: system_of(env))
         self._loop = settings.make_loop(self.certificate, env.action_space.dtype)
         self._measurement, self._penalty = measurement, settings.penalty
-        self._centre = self._loop.estimator.estimate.centre
+        self._n = self.certificate.system.n_states
         self._shows_estimate = observation == "estimate"
         if self._shows_estimate:
             self.observation_space = estimate_space(self.certificate.system)
@@ -81,21 +81,28 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
     @property
     def state_enclosure(self) -> Box:
         """`(low, high)`, a box that holds the true state. It is infinite when nothing is proved."""
-        self._loop.require_running("state_enclosure")
-        return self._loop.estimator.enclosure()
+        return self._loop.state_enclosure()
+
+    @property
+    def parameter_enclosure(self) -> Box:
+        """`(low, high)`, a box that holds the true parameters; infinite when nothing is proved."""
+        return self._loop.parameter_enclosure()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Reset the env, again if need be, until a safe plan exists from its start."""
         self._loop.forget()
+        has_context = self.certificate.system.context is not None
         for attempt in range(1, RESET_TRIES + 1):
             observation, info = self.env.reset(
                 seed=seed if attempt == 1 else None, options=options and dict(options)
             )
             y = observation if self._measurement is None else self._measurement(observation)
             try:
-                self._loop.reset(y, info.get("initial_state"))
+                self._loop.reset(
+                    y, info.get("initial_state"), info.get("context") if has_context else None
+                )
                 break
             except UncertifiableStartError as error:
                 if attempt == RESET_TRIES:
@@ -153,7 +160,8 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
     def _shown(self, observation: Any, certified: bool) -> NDArray[np.float32] | Any:
         if not self._shows_estimate:
             return observation
-        return (self._centre if certified else self._centre.clip(-1e38, 1e38)).astype(np.float32)
+        centre = self._loop.estimator.estimate.centre[: self._n]
+        return (centre if certified else centre.clip(-1e38, 1e38)).astype(np.float32)
 
 
 def loop_of(wrapper: OutputFeedbackSafetyWrapper) -> FilterLoop:

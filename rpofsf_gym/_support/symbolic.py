@@ -58,10 +58,13 @@ class Evaluator:
         return Evaluator, (self._function,)
 
 
-def dense_function(name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> ca.Function:
+def dense_function(
+    name: str, inputs: Sequence[Any], outputs: Sequence[Any], input_names: list[str] | None = None
+) -> ca.Function:
     """Build a function that writes every entry of its outputs, zeros too."""
     kind = type(inputs[0])
-    return ca.Function(name, list(inputs), [ca.densify(kind(output)) for output in outputs])
+    names = () if input_names is None else (input_names, [f"o{k}" for k in range(len(outputs))])
+    return ca.Function(name, list(inputs), [ca.densify(kind(output)) for output in outputs], *names)
 
 
 class Shared:

@@ -43,17 +43,23 @@ class Certificate(Shared):
         system: The system that it is proved for.
         method: "reachable", "lyapunov" or "local".
         horizon: The most steps in which a plan must reach its ending.
+        between_samples: Whether the limits also hold between the samples.
     """
 
     system: System
     method: str
     horizon: int
+    between_samples: bool
     _proof: Proof
 
     def __init__(self, proof: Proof) -> None:
         check.require_type("proof", proof, Proof)
         vars(self).update(
-            system=proof.system, method=proof.method, horizon=proof.horizon, _proof=proof
+            system=proof.system,
+            method=proof.method,
+            horizon=proof.horizon,
+            _proof=proof,
+            between_samples=proof.tube.model.between_samples,
         )
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
@@ -66,8 +72,8 @@ class Certificate(Shared):
     def equilibrium(self) -> tuple[Array, Array]:
         """The `(x, u)` at which the steady margins hold, and to which the filter steers when it
         has lost the guarantee. If the system names an equilibrium, every plan ends there."""
-        point, n = self._proof.tube.ending.equilibria[0], self.system.n_states
-        return frozen(point[:n]), frozen(point[n:])
+        point, n = self._proof.tube.ending.homes[0], self.system.n_states
+        return frozen(point[:n]), frozen(point[-self.system.n_inputs :])
 
     @property
     def constants(self) -> Mapping[str, float]:
@@ -78,7 +84,9 @@ class Certificate(Shared):
     def margins(self) -> Mapping[str, float]:
         """How far the steady tube keeps a plan from each state, input and linear constraint."""
         tube = self._proof.tube
-        return dict(zip(tube.model.limits.names, tube.steady_margins[0].tolist(), strict=True))
+        rows = zip(tube.model.limits.names, tube.steady_margins[0].tolist(), strict=True)
+        assumed = tube.model.system.state_names[self.system.n_states :]
+        return {name: margin for name, margin in rows if name not in assumed}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write what the search found as JSON, atomically."""
@@ -103,13 +111,11 @@ class Certificate(Shared):
 
     def __str__(self) -> str:
         tube, (state, action) = self._proof.tube, self.equilibrium
-        limits, regions = tube.model.limits, tube.ending.regions
-        room = limits.room(tube.ending.equilibria[0])
-        ends = f"at any equilibrium of {regions} region{'s' * (regions > 1)}"
-        ends = "in a steady motion" if tube.ending.is_moving.any() else ends
+        limits, ends, margins = tube.model.limits, tube.ending.description, self.margins
+        room = limits.room(tube.ending.homes[0])
         ends = "at the equilibrium" if self._proof.design.get("pinned", True) else ends
         width = max(map(len, [*limits.names, *limits.curved_names, "constraint"]))
-        rows = zip(limits.names, tube.steady_margins[0], room, strict=True)
+        rows = [(k, margins[k], r) for k, r in zip(limits.names, room, strict=True) if k in margins]
         return "\n".join(
             [
                 f"Certificate: method {self.method}, horizon {self.horizon}; plans end {ends}",

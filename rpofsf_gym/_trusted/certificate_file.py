@@ -11,10 +11,10 @@ from .._support import validation as check
 from .._support.errors import CertificateError
 from .._support.files import read_versioned, whole, write_atomically
 from .._support.validation import Array
-from .design import METHODS, has_regions
+from .design import METHODS, version_of
 
 FORMAT = "rpofsf_gym certificate"
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 4 * 2**20
 
 
@@ -35,8 +35,8 @@ class StoredDesign(NamedTuple):
 def write_design(path: str | os.PathLike[str], stored: StoredDesign) -> None:
     content = {
         "format": FORMAT,
-        # A design that version 1 can hold stays readable by older releases.
-        "version": VERSION if has_regions(stored.arrays) else 1,
+        # A design that an earlier version can hold stays readable by older releases.
+        "version": version_of(stored.arrays),
         "method": stored.method,
         "horizon": stored.horizon,
         "design": {name: array.tolist() for name, array in stored.arrays.items()},

@@ -42,7 +42,7 @@ class Checker(Record):
     def __init__(self, tube: Tube, horizon: int, estimate: Estimate, rounds_action: bool) -> None:
         self.model, self.estimate, self.rounds_action = tube.model, estimate, rounds_action
         self.prover, self.ending = tube.prover(horizon), tube.ending
-        self.curved, self.age = Enclosure(tube.model.limits.curved), -1
+        self.curved, self.age = tube.model.limits.enclosure(), -1
         self.proposal, self.accepted = (Plan(tube.model, horizon, tube.is_local) for _ in range(2))
 
 

@@ -2,12 +2,14 @@
 
 A design is a few named arrays, as in the certificate file. One of version 1 has a single
 equilibrium, at which all plans end. One of version 2 has regions, in which they stop anywhere.
+Version 3 may also promise the limits `between_samples`, and cut the parameters into `cell_counts`.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
 
+from .._model.lifting import Lifted, lift
 from .._model.system import System
 from .._support.errors import CertificateError
 from .._support.symbolic import SYMBOLIC_LOCK
@@ -15,21 +17,27 @@ from .._support.validation import Array
 from .endings.equilibria import Equilibria, RegionDesign, unit_set
 from .estimation.observer import Observer, ObserverDesign
 from .model import Model, model_of
-from .tubes.local import LocalTube
 from .tubes.lyapunov import LyapunovTube
 from .tubes.reachable import ReachableTube
+from .tubes.regional import RegionalTube
 from .tubes.tube import Tube
 
 METHODS = ("reachable", "lyapunov", "local")
-MAX_REGIONS = 512
+MAX_REGIONS, MAX_PARTS = 512, 4096
 _PER_REGION = "equilibrium", "terminal_gain", "terminal_metric", "terminal_core", "terminal_region"
 
 
-def has_regions(design: Mapping[str, Array]) -> bool:
-    return "terminal_core" in design
+def version_of(design: Mapping[str, Array]) -> int:
+    return (
+        3
+        if {"between_samples", "cell_counts"} & set(design)
+        else 2
+        if "terminal_core" in design
+        else 1
+    )
 
 
-def design_shapes(system: System, method: str, regions: int | None) -> dict[str, tuple[int, ...]]:
+def design_shapes(system: Lifted, method: str, regions: int | None) -> dict[str, tuple[int, ...]]:
     n, m, p = system.n_states, system.n_inputs, system.n_outputs
     shapes: dict[str, tuple[int, ...]] = {
         "equilibrium": (n + m,),
@@ -54,10 +62,12 @@ def prove(system: System, method: str, design: Mapping[str, Array]) -> Tube:
     Raises:
         CertificateError: The design does not fit the system, or a claim does not hold.
     """
-    regions = len(np.atleast_1d(design["terminal_core"])) if has_regions(design) else None
+    regions = len(np.atleast_1d(design["terminal_core"])) if "terminal_core" in design else None
     if regions is not None and not 1 <= regions <= MAX_REGIONS:
         raise CertificateError(f"expected 1 to {MAX_REGIONS} regions, got {regions}")
-    shapes = design_shapes(system, method, regions)
+    shapes = design_shapes(lift(system), method, regions)
+    optional = {"between_samples": (), "cell_counts": (lift(system).n_states,)}
+    shapes |= {name: shape for name, shape in optional.items() if name in design}
     if set(design) != set(shapes):
         raise CertificateError(f"expected the arrays {sorted(shapes)}, got {sorted(design)}")
     for name, shape in shapes.items():
@@ -70,7 +80,7 @@ def prove(system: System, method: str, design: Mapping[str, Array]) -> Tube:
     try:
         with SYMBOLIC_LOCK, np.errstate(all="ignore"):
             ignored = np.flatnonzero(design.get("ignored", ())).tolist()
-            model = model_of(system, tuple(ignored))
+            model = model_of(system, tuple(ignored), "between_samples" in design)
             tube = _tube(model, method, design if regions else _as_one_region(model, design))
             require_room(tube)
             return tube
@@ -93,6 +103,8 @@ def _tube(model: Model, method: str, design: Mapping[str, Array]) -> Tube:
         name: np.where(abs(design[name]) >= 1e30, np.copysign(np.inf, design[name]), design[name])
         for name in ("terminal_core", "terminal_region")
     }
+    for box in opened.values():
+        box[:, :, np.flatnonzero(model.is_assumed)] = [[-np.inf], [np.inf]]
     parts = zip(*({**design, **opened}[name] for name in _PER_REGION), strict=True)
     moving = np.flatnonzero(design.get("moving", ())).tolist()
     ending = Equilibria(model, [RegionDesign(*part) for part in parts], moving)
@@ -102,7 +114,12 @@ def _tube(model: Model, method: str, design: Mapping[str, Array]) -> Tube:
         return LyapunovTube(
             ending, feedback[0], Observer(model, proposed), design["feedback_metric"]
         )
-    return (ReachableTube if method == "reachable" else LocalTube)(ending, feedback, gain)
+    if method == "reachable":
+        return ReachableTube(ending, feedback, gain)
+    counts = design.get("cell_counts", np.ones(model.n))
+    if not ((counts >= 1).all() and counts.prod() * ending.regions <= MAX_PARTS):
+        raise CertificateError(f"cell_counts: expected 1 to {MAX_PARTS} cells in all regions")
+    return RegionalTube(ending, feedback, gain, counts)
 
 
 class NoRoomError(CertificateError):
@@ -112,7 +129,7 @@ class NoRoomError(CertificateError):
 def require_room(tube: Tube) -> None:
     """Safety does not need this, since the checker tests each ending. It explains a refusal."""
     ending, limits = tube.ending, tube.model.limits
-    point, needed, size = ending.equilibria[0], tube.steady_margins[0], len(limits.half_width)
+    point, needed, size = ending.homes[0], tube.steady_margins[0], len(limits.half_width)
     room = limits.room(point)
     in_region = np.minimum(point - ending.boxes[0, 0], ending.boxes[0, 1] - point)
     if not (needed < room).all():

@@ -1,14 +1,15 @@
 """The constraints on a point `z = (x, u)`: linear rows, and curved rows bounded over boxes."""
 
 import math
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 from .._model.graph import Graph
+from .._model.lifting import Lifted
 from .._model.structure import dependence
-from .._model.system import System
 from .._native import Indices, Matrix, Record, Vector, native
 from .._support.symbolic import Shared, dense_function
 from .._support.validation import Array, Box
@@ -23,14 +24,36 @@ NO_LIMIT = 1e30
 UNPROVED = 2**40
 
 
+class Rows(NamedTuple):
+    """Constraints `function([z; outer]) <= 0`, for every `outer` in a box; and the states' box."""
+
+    function: ca.Function
+    outer: Box
+    names: list[str]
+    state_bounds: Box
+
+
+def declared_rows(system: Lifted) -> Rows:
+    graph = Graph(system.constraints)
+    point = ca.SX.sym("point", graph.n_inputs)
+    function = dense_function("constraints", [point], [graph.expression(point)])
+    return Rows(
+        function,
+        system.outer_bounds,
+        [f"constraints[{k}]" for k in range(len(graph.outputs))],
+        system.state_bounds,
+    )
+
+
 class Limits(Record, Shared):
-    """`low <= rows @ z <= high`, box rows first, and `curved(z) <= 0`.
+    """`low <= rows @ z <= high`, box rows first, and `curved(z, outer) <= 0`.
 
     A tube gives one margin per linear row. A curved row is bounded from above on the tube's box,
-    so it needs neither convexity nor smoothness.
+    so it needs neither convexity nor smoothness. Any row that reads the context, a parameter or a
+    disturbance counts as curved.
 
     Attributes:
-        box: The bounds on `z`, which may be infinite.
+        box: The bounds on `z`, which may be infinite. An assumed state has none.
         half_width: The usual size of each entry of `z`, and `scale` that of each row.
         widest: The largest margin that the proofs allow on each row, besides its limits.
         delays: For each row, linear and then curved, the first step at which an action can move it.
@@ -46,26 +69,29 @@ class Limits(Record, Shared):
     half_width: Vector
     scale: Vector
 
-    def __init__(self, system: System, half_width: Array, domain: Box, widest: Array) -> None:
+    def __init__(
+        self, system: Lifted, further: Rows, half_width: Array, domain: Box, widest: Array
+    ) -> None:
         n, size = system.n_states, len(half_width)
-        low, high = map(np.concatenate, zip(system.state_bounds, system.input_bounds, strict=True))
-        low, high = np.where(low > -NO_LIMIT, low, -np.inf), np.where(high < NO_LIMIT, high, np.inf)
-        self.box, self.half_width = (low, high), half_width
-        point = ca.SX.sym("point", size)
-        values = ca.SX(0, 1)
-        if system.constraints is not None:
-            values = Graph(system.constraints).expression(point)
-        self.graph = Graph(dense_function("constraints", [point], [values]))
-        reads, bends = dependence(self.graph)
-        flat, bent = np.flatnonzero(~bends.any(axis=1)), np.flatnonzero(bends.any(axis=1))
+        is_assumed = np.append(system.stands_for("wpc"), [False] * (size - n))
+        low, high = map(np.concatenate, zip(further.state_bounds, system.input_bounds, strict=True))
+        low = np.where((low > -NO_LIMIT) & ~is_assumed, low, -np.inf)
+        high = np.where((high < NO_LIMIT) & ~is_assumed, high, np.inf)
+        self.box, self.half_width, self.outer = (low, high), half_width, further.outer
+        self.graph, point = Graph(further.function), ca.SX.sym("point", further.function.nnz_in())
+        values, (reads, bends) = self.graph.expression(point), dependence(self.graph)
+        reads, outer_reads = np.hsplit(reads, [size])
+        is_curved = bends.any(axis=1) | outer_reads.any(axis=1) | reads[:, is_assumed].any(axis=1)
+        flat, bent = np.flatnonzero(~is_curved), np.flatnonzero(is_curved)
+        self.reads_context = outer_reads[bent, : system.context_size].any(axis=1)
 
-        def part(rows: Indices) -> ca.Function:
+        def part(rows: Indices, arguments: ca.SX) -> ca.Function:
             chosen = ca.vertcat(ca.SX(0, 1), *(values[int(k)] for k in rows))
-            return dense_function("constraints", [point], [chosen])
+            return dense_function("constraints", [arguments], [chosen])
 
         normals, offsets = np.zeros((0, size)), np.zeros(0)
         if flat.size:
-            linear = Map(part(flat))
+            linear = Map(part(flat, point[:size]))
             normals = linear.slope_at(np.zeros(size))
             # The terms that cancel in a row leave their rounding behind.
             offsets = linear.value.at(np.zeros(size)) + linear.cells()(domain).rounding[0]
@@ -73,7 +99,7 @@ class Limits(Record, Shared):
         self.low, self.high = np.append(low, np.full(len(flat), -np.inf)), np.append(high, -offsets)
         self.widest = np.append(widest, np.full(len(flat), np.inf))
         self.scale = abs(self.rows) @ half_width + 1e-300
-        self.curved_function = part(bent)
+        self.curved_function = part(bent, point)
         self.curved = Tape(Graph(self.curved_function))
         self.reads = np.asarray(reads.any(axis=0))
         delays = _delays(dependence(Graph(system.dynamics))[0])
@@ -81,19 +107,38 @@ class Limits(Record, Shared):
             delays, np.where(reads, delays, UNPROVED).min(axis=1)[[*flat, *bent]]
         )
         inputs = [f"u[{index}]" for index in range(size - n)]
-        self.names = [*system.state_names, *inputs, *(f"constraints[{k}]" for k in flat)]
-        self.curved_names = [f"constraints[{k}]" for k in bent]
+        self.names = [*system.state_names, *inputs, *(further.names[k] for k in flat)]
+        self.curved_names = [further.names[k] for k in bent]
 
     def room(self, point: Array) -> Array:
         """The largest margin that `point` leaves room for on each linear row."""
         value = self.rows @ point
         return np.minimum(np.minimum(self.high - value, value - self.low), self.widest)
 
-    def excess(self, low: Array, high: Array) -> Array:
+    def enclosure(self) -> Enclosure:
+        """For the curved rows. It covers every context, until `set_context` is called on it."""
+        curved, size = Enclosure(self.curved), len(self.half_width)
+        outer = slice(size, self.curved.n_inputs)
+        curved.low[outer], curved.high[outer] = self.outer
+        return curved
+
+    def set_context(self, curved: Enclosure, context: Array) -> None:
+        places = slice(len(self.half_width), len(self.half_width) + len(context))
+        curved.low[places] = curved.high[places] = context
+
+    def curved_excess(self, low: Array, high: Array, context: Array | None = None) -> Array:
+        """Upper bounds on the curved rows. With no context, those that read it are left out."""
+        outer = np.array(self.outer)
+        if context is not None:
+            outer[:, : len(context)] = context
+        highest = self.curved.enclose(*np.hstack([[low, high], outer]))[1]
+        return np.where(self.reads_context & (context is None), -np.inf, highest)
+
+    def excess(self, low: Array, high: Array, context: Array | None = None) -> Array:
         """How far each row may be broken on a box, in its own units; negative inside."""
         value, reach = self.rows @ (low / 2 + high / 2), abs(self.rows) @ (high / 2 - low / 2)
         linear = np.maximum(value + reach - self.high, self.low - value + reach)
-        return np.append(linear, self.curved.enclose(low, high)[1])
+        return np.append(linear, self.curved_excess(low, high, context))
 
 
 def _delays(reads: NDArray[np.bool_]) -> Array:

@@ -4,6 +4,9 @@ Rounding grows with a state that has no limit. A *sliding* state is one along wh
 repeat: an angle, or a state with far bounds in which the model is affine. Slopes are enclosed on
 `domain`, and hold for any value of it. Each plan has a *level*, which says how many domains wide
 its sliding states and readings may grow, and the allowances for rounding are affine in it.
+
+An *assumed* state stands for a parameter or a disturbance; see `lifting`. Slopes are enclosed for
+every value of it. Its own rows and columns are then set to zero, and what it does is a push.
 """
 
 import functools
@@ -12,6 +15,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from .._model.lifting import Lifted, lift
 from .._model.noise import noise_matrix
 from .._model.scales import scales_of, start_of, usual_box
 from .._model.structure import shift_response
@@ -20,8 +24,9 @@ from .._native import Indices, Matrix, Record, Vector
 from .._support.errors import CertificateError
 from .._support.symbolic import SYMBOLIC_LOCK, Shared, built_once, dense_function
 from .._support.validation import Array, Box
+from .between_samples import with_rows_between_samples
 from .intervals.slopes import Map, Slopes
-from .limits import Limits
+from .limits import Limits, declared_rows
 
 # Offline linear algebra runs in floating point; every rate and margin is widened by this factor.
 SLACK = 1 + 1e-9
@@ -34,7 +39,12 @@ _WIDEST_ANGLE, _NOISIEST_ANGLE, _ANGLE_ROUNDING = 2.0, 1.0, 0.1
 
 
 class Enclosed(NamedTuple):
-    """The slopes on a region, and boxes for the rounding there: `rounding + level * growth`."""
+    """The slopes on a region, and boxes for the rounding there: `rounding + level * growth`.
+
+    Attributes:
+        sensitivity: The largest slopes of the states, and then the outputs, in the assumed states.
+        push: The most that those add in a step. It counts as noise.
+    """
 
     region: Box
     dynamics: Slopes
@@ -43,6 +53,8 @@ class Enclosed(NamedTuple):
     measurement_rounding: Array
     process_growth: Array
     measurement_growth: Array
+    sensitivity: Array
+    push: Array
 
 
 class Model(Record, Shared):
@@ -52,6 +64,7 @@ class Model(Record, Shared):
         system: The plant.
         ignored: States that have no limit and that nothing else depends on. The model holds them
             at zero, with the outputs that read them. Safety on it is safety on the plant.
+        between_samples: Whether to add the rows that keep the ODE's solution inside the limits.
 
     Attributes:
         process_noise: The declared matrix `E`, and `measurement_noise` the matrix `F`.
@@ -61,6 +74,8 @@ class Model(Record, Shared):
         cast_margins: What casting a backup action to float32 adds to each constraint row.
         per_level: 1 over the largest value in the domain for a sliding state, else 0.
         is_angle: 1 for an angle, and `is_wrapped` for an output that is read modulo 2 pi.
+        is_assumed: 1 for an assumed state, and `is_fixed` for one that never changes.
+        unknown: How far each can lie from the middle of its enclosure. The context is known.
     """
 
     n: int
@@ -79,12 +94,20 @@ class Model(Record, Shared):
     highest_level: float
     is_angle: Indices
     is_wrapped: Indices
+    is_assumed: Indices
+    is_fixed: Indices
+    has_assumed: bool
 
-    def __init__(self, system: System, ignored: tuple[int, ...] = ()) -> None:
-        self.system, self.ignored = system, ignored
+    def __init__(self, system: Lifted, ignored: tuple[int, ...], between_samples: bool) -> None:
+        self.system, self.ignored, self.between_samples = system, ignored, between_samples
         self.n, self.m, self.p = n, m, _ = system.n_states, system.n_inputs, system.n_outputs
         self._read_functions()
         size, is_far = scales_of(system)
+        self.is_assumed, self.is_fixed = system.stands_for("wpc"), system.stands_for("pc")
+        self.has_assumed, self.unknown = (
+            bool(system.sources),
+            SLACK * size * system.stands_for("wp"),
+        )
         is_kept = ~np.isin(np.arange(n), ignored)
         self.is_angle = is_angle = np.isin(np.arange(n), system.angles) & is_kept
         is_curved = np.isin(np.arange(n), [*self.dynamics.curved_axes, *self.output.curved_axes])
@@ -98,7 +121,10 @@ class Model(Record, Shared):
         widest = np.where(self.slides, (high - low) / 2, np.inf)
         widest[:n][is_angle] = _WIDEST_ANGLE / max(abs(turns).sum(axis=1).max(), 1)
         widest[list(ignored)] = np.inf
-        self.limits = Limits(system, np.append(size, (high - low)[n:] / 2), self.domain, widest)
+        half_width, rows = np.append(size, (high - low)[n:] / 2), declared_rows(system)
+        if between_samples:
+            rows = with_rows_between_samples(system, rows, half_width)
+        self.limits = Limits(system, rows, half_width, self.domain, widest)
         noise = abs(self.measurement_noise).sum(axis=1)
         self._require_structure(turns, noise)
 
@@ -142,7 +168,8 @@ class Model(Record, Shared):
 
     def _require_structure(self, turns: Array, noise: Array) -> None:
         limits, names, ignored = self.limits, self.system.state_names, list(self.ignored)
-        if np.isfinite(np.array(limits.box)[:, ignored]).any() or limits.reads[ignored].any():
+        is_limited = np.isfinite(limits.box).any(axis=0) | limits.reads
+        if is_limited[ignored].any() or self.is_assumed[ignored].any():
             raise CertificateError("the design ignores a state that has a limit")
         is_wrapped = self.is_wrapped == 1
         for angle in np.flatnonzero(self.is_angle).tolist():
@@ -167,6 +194,10 @@ class Model(Record, Shared):
                 f"noise below {_NOISIEST_ANGLE:g} rad. Measure its cosine and sine instead."
             )
 
+    def planned_axes(self, axes: Indices) -> Indices:
+        """Those along which a region may be cut."""
+        return np.setdiff1d(axes, np.flatnonzero(self.is_assumed)).astype(int)
+
     @property
     def process_box(self) -> Array:
         """The declared process noise as a box, with the allowance."""
@@ -176,20 +207,26 @@ class Model(Record, Shared):
     def measurement_box(self) -> Array:
         return np.asarray(abs(self.measurement_noise).sum(axis=1) + self.reading_rounding)
 
-    def enclose(self, region: Box, effort: float = 1.0, hull_only: bool = False) -> Enclosed:
+    def enclose(
+        self, region: Box, effort: float = 1.0, hull_only: bool = False, cell: Array | None = None
+    ) -> Enclosed:
         """Enclose the slopes on a region of `(x, u)`, which may be unbounded where it slides.
 
-        See `CellEnclosure` for the other arguments.
+        A `cell` bounds the assumed states. See `CellEnclosure` for the other arguments.
         """
         n, (low, high) = self.n, region
         is_arc = (np.append(self.is_angle, [0] * self.m) == 1) & (high - low < 7)
-        is_whole = self.slides & ~is_arc
+        is_whole = (self.slides & ~is_arc) | np.append(self.is_assumed == 1, [False] * self.m)
         low, high = np.where(is_whole, self.domain, region)
+        if cell is not None:
+            low[:n], high[:n] = np.where(self.is_assumed, cell, [low[:n], high[:n]])
         if not np.isfinite([low, high]).all():
             name = self.limits.names[int(np.argmin(np.isfinite(high - low)))]
             raise CertificateError(f"the model is nonlinear in {name}, which has no bound")
         dynamics = self.dynamics.enclose((low, high), effort, hull_only)
         output = self.output.enclose((low[:n], high[:n]), effort, hull_only)
+        (dynamics, on_states), (output, on_outputs) = map(self._split, (dynamics, output), (1, 0))
+        sensitivity = np.vstack([on_states, on_outputs])
         cast = (abs(dynamics.middle) + dynamics.radius)[:, n:] @ self.cast_margins[n : n + self.m]
         readings = SINGLE * (output.largest_value + abs(self.measurement_noise).sum(axis=1))
         return Enclosed(
@@ -200,7 +237,31 @@ class Model(Record, Shared):
             np.maximum(self.reading_rounding, readings) + output.rounding,
             dynamics.rounding,
             self.reading_growth + output.rounding,
+            sensitivity,
+            sensitivity @ self.unknown,
         )
+
+    def cells(self, counts: Array) -> Array:
+        """Boxes of states that cut each one that never changes into this many equal parts."""
+        counts = np.where(self.is_fixed, counts, 1).astype(int)
+        places = np.array(list(np.ndindex(*counts[counts > 1])), float)
+        shares = np.tile([[0.0], [1.0]], (len(places), 1, self.n))
+        shares[:, :, counts > 1] = (places[:, None] + [[0], [1]]) / counts[counts > 1]
+        low, high = (end[: self.n] for end in self.domain)
+        return np.asarray((1 - shares) * low + shares * high)
+
+    def _split(self, slopes: Slopes, are_states: int) -> tuple[Slopes, Array]:
+        """The slopes without the assumed states, and the largest slopes in those."""
+        rows, columns = slopes.middle.shape
+        is_own = 1 - are_states * np.resize(self.is_assumed, (rows, 1))
+        kept = is_own * (1 - np.pad(self.is_assumed, (0, columns - self.n)))
+        largest = (abs(slopes.middle) + slopes.radius)[:, : self.n] * is_own * self.is_assumed
+        return Slopes(*(kept * part for part in slopes[:4]), *slopes[4:]), largest
+
+    def slopes_at(self, point: Array) -> tuple[Array, Array, Array]:
+        """`A`, `B` and `C`, likewise without the assumed states."""
+        is_own, (a, b) = 1 - self.is_assumed, np.hsplit(self.dynamics.slope_at(point), [self.n])
+        return a * is_own * is_own[:, None], b, self.output.slope_at(point[: self.n]) * is_own
 
     @built_once
     def everywhere(self) -> Enclosed:
@@ -208,10 +269,18 @@ class Model(Record, Shared):
         return self.enclose(self.limits.box)
 
 
+def model_of(
+    system: System | Lifted, ignored: tuple[int, ...] = (), between_samples: bool = False
+) -> Model:
+    return _model_of(
+        lift(system) if isinstance(system, System) else system, ignored, between_samples
+    )
+
+
 @functools.lru_cache(maxsize=16)
-def model_of(system: System, ignored: tuple[int, ...] = ()) -> Model:
+def _model_of(system: Lifted, ignored: tuple[int, ...], between_samples: bool) -> Model:
     with SYMBOLIC_LOCK:
-        return Model(system, ignored)
+        return Model(system, ignored, between_samples)
 
 
 def with_box(generators: Array, box: Array) -> Array:

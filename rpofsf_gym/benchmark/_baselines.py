@@ -73,8 +73,10 @@ class NominalFilter(gym.Wrapper[Any, Any, Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        self._planner.checker.age = -1
-        return self.env.reset(seed=seed, options=options)
+        checker, result = self._planner.checker, self.env.reset(seed=seed, options=options)
+        checker.age = -1
+        checker.model.limits.set_context(checker.curved, self._source.context)
+        return result
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         planner, checker, dtype = self._planner, self._planner.checker, self._source.dtype
@@ -94,11 +96,8 @@ class NominalFilter(gym.Wrapper[Any, Any, Any, Any]):
         return observation, reward, terminated, truncated, info
 
     def _fallback(self, state: Array) -> Array:
-        age, plan, ending = (
-            self._planner.checker.age,
-            self._planner.checker.accepted,
-            self._tube.ending,
-        )
+        checker, goals = self._planner.checker, self._planner.proposer.goals
+        age, plan = checker.age, checker.accepted
         if age < 0:
-            return ending.law(0, ending.equilibria[0], state)
-        return ending.law(plan.region, plan.points[age] if age < plan.steps else plan.goal, state)
+            return goals.law(0, goals.homes[0], state)
+        return goals.law(plan.region, plan.points[age] if age < plan.steps else plan.goal, state)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .._model.system import System, fingerprint_of
-from .._model.violations import TrueState
+from .._model.violations import TrueState, unwrapped_state
 from .._runtime.wrapper import system_of
 from .._search.synthesis import synthesize
 from .._support import validation as check
@@ -39,6 +39,7 @@ def run(
     true_state: TrueState | None = None,
     jobs: int = 1,
     client: Any = None,
+    between_samples: bool = False,
 ) -> Results:
     """Run every combination, and return the results.
 
@@ -58,6 +59,8 @@ def run(
         true_state: `env -> x`, to judge violations where the env has no `info["cost"]`.
         jobs: The number of local processes.
         client: A `distributed.Client` to run on, in place of local processes.
+        between_samples: Promise the limits between the samples too, and judge every protection
+            there. That needs the true state: `true_state`, or else `env.unwrapped.state`.
     """
     policies = _choices("policies", policies, POLICIES)
     protections = _choices("protections", protections, PROTECTIONS)
@@ -70,18 +73,19 @@ def run(
     if "ppo" in policies:
         check.require_extra("stable_baselines3", "rl")
     variants = [(p, w) for p in protections for w in (weights if p == "penalty" else [0.0])]
-    sources = _named(env)
+    sources, true_state = _named(env), true_state or (unwrapped_state if between_samples else None)
     systems = {name: _system_for(source, system, noises) for name, source in sources.items()}
 
     planned, notes = [], list[str]()
     for name, plant in systems.items():
-        certificates = dict(_certificates(name, plant, protections, notes))
+        certificates = dict(_certificates(name, plant, protections, between_samples, notes))
+        digest = fingerprint_of(plant)[:16] + "+between" * between_samples
         combinations = itertools.product(noises, policies, variants, range(seeds))
         for noise, policy, (protection, weight), seed in combinations:
             # A penalty means nothing to a policy that does not learn.
             if protection in certificates and (policy == "ppo" or protection != "penalty"):
                 training = train_steps if policy == "ppo" else 0
-                key = name, fingerprint_of(plant)[:16], noise, policy, protection, weight, seed
+                key = name, digest, noise, policy, protection, weight, seed
                 case, certificate = Case(*key, training, steps), certificates[protection]
                 planned.append(Job(case, sources[name], certificate, measurement, true_state))
     if not planned:
@@ -119,14 +123,14 @@ def _complete(
 
 
 def _certificates(
-    name: str, system: System, protections: Sequence[str], notes: list[str]
+    name: str, system: System, protections: Sequence[str], between_samples: bool, notes: list[str]
 ) -> Iterator[tuple[str, Certificate]]:
     for protection in protections:
         if protection != "paper":
-            yield protection, synthesize(system)
+            yield protection, synthesize(system, between_samples=between_samples)
             continue
         try:
-            yield protection, synthesize(system, method="lyapunov")
+            yield protection, synthesize(system, method="lyapunov", between_samples=between_samples)
         except SynthesisError as error:
             notes.append(f"The paper's filter was left out for {name}: {error}")
 

@@ -46,7 +46,7 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         result = self.env.reset(seed=seed, options=options)
-        self._judge.read_state()
+        self._judge.begin(result[1])
         self._last, self.episode_return = None, 0.0
         return result
 
@@ -110,7 +110,7 @@ def _protected(job: Job, totals: Totals) -> Tally:
         measurement=job.measurement,
         enforce=case.protection in ("paper", "default"),
     )
-    judge = Judge(plant, job.certificate.system, job.true_state)
+    judge = Judge(plant, job.certificate.system, job.true_state, job.certificate.between_samples)
     return Tally(NominalFilter(safe) if case.protection == "nominal" else safe, judge, totals)
 
 

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from .._model.noise import noise_matrix
 from .._model.scales import shown_box
+from .._model.signatures import applied
 from .._model.system import System
-from .._model.violations import step_excess, violation_depth
+from .._model.violations import step_excess, symbols_for, violation_depth
 from .._support import validation as check
 from .._support.errors import CallOrderError
 from .._support.symbolic import SYMBOLIC_LOCK, Evaluator, dense_function
@@ -26,17 +27,22 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
 
     Actions are clipped to the input bounds. `info["cost"]` is 1.0 if the step broke a constraint,
     and `info["violation_depth"]` says by how much, in the constraint's own units. A violation
-    does not end the episode. `reset(options={"state": x})` starts exactly at `x`.
+    does not end the episode. `reset(options={"state": x})` starts exactly at `x`, and the
+    options "parameters" and "context" set those. Otherwise the context is drawn uniformly.
 
     Args:
         system: The plant.
         reward: `(next state, action) -> reward`; zero if omitted.
-        noise: "uniform" inside the noise box, "vertex" at its corners, or "none".
+        noise: "uniform" inside the noise box, "vertex" at its corners, or "none". Disturbances on
+            each step, and parameters at each reset, are drawn in the same way.
         render_mode: None or "rgb_array".
+        between_samples: Also count a violation on the ODE's solution between two samples.
 
     Attributes:
         system: The plant.
         state: The true state. The safety filter never reads it.
+        parameters: Likewise this episode's true `p`, and `disturbances` the last step's `w`.
+        context: This episode's `c`, which `reset` also returns as `info["context"]`.
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 20}  # noqa: RUF012
@@ -48,6 +54,7 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         *,
         noise: str = "uniform",
         render_mode: str | None = None,
+        between_samples: bool = False,
     ) -> None:
         check.require_type("system", system, System)
         self.system, self._reward = system, reward
@@ -60,9 +67,10 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         largest = np.finfo(np.float32).max
         self.observation_space = gym.spaces.Box(-largest, largest, (system.n_outputs,), np.float32)
         with SYMBOLIC_LOCK:
-            measure, advance = _simulation(system)
+            measure, advance = _simulation(system, between_samples)
         self._measure, self._advance = Evaluator(measure), Evaluator(advance)
         self._noise_sizes = measure.nnz_in(1), advance.nnz_in(2)
+        self.disturbances = self.parameters = self.context = np.zeros(0)
         self.state: Array = np.full(system.n_states, np.nan)
         self._enclosure: Box | None = None
         self._intervened = self._has_reset = False
@@ -78,17 +86,42 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         else:
             self.state = self.np_random.uniform(*self.system.initial_state)
         self._enclosure, self._intervened, self._has_reset = None, False, True
-        return self._measure(self.state, self._draw(self._noise_sizes[0])).astype(np.float32), info
+        for name, draw in ("parameters", self._draw_in), ("context", self._draw_context):
+            if (box := getattr(self.system, name)) is not None:
+                given = (options or {}).get(name)
+                value = draw(box) if given is None else given
+                setattr(self, name, check.as_vector(f'options["{name}"]', value, box[0].size))
+        if self.context.size:
+            info["context"] = self.context.copy()
+        extras = self._extras()
+        return self._measure(self.state, self._draw(self._noise_sizes[0]), *extras).astype(
+            np.float32
+        ), info
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
         if not self._has_reset:
             raise CallOrderError("step: expected a reset first, got none")
-        n, applied = self.system.n_states, check.as_vector("action", action, self.system.n_inputs)
-        result = self._advance(self.state, applied, self._draw(self._noise_sizes[1]))
+        n, action = self.system.n_states, check.as_vector("action", action, self.system.n_inputs)
+        result = self._advance(
+            self.state, action, self._draw(self._noise_sizes[1]), *self._extras()
+        )
         self.state, depth = result[:n], result.item(-1)
-        reward = 0.0 if self._reward is None else float(self._reward(self.state, applied))
+        reward = 0.0 if self._reward is None else float(self._reward(self.state, action))
         info = {"cost": float(depth > 0), "violation_depth": depth}
         return result[n:-1].astype(np.float32), reward, False, False, info
+
+    def _extras(self) -> list[Array]:
+        """Those of `w`, `p` and `c` that are declared, with `w` drawn anew."""
+        if self.system.disturbances is not None:
+            self.disturbances = self._draw_in(self.system.disturbances)
+        return [v for v in (self.disturbances, self.parameters, self.context) if v.size]
+
+    def _draw_in(self, box: Box) -> Array:
+        share = (1 + self._draw(box[0].size)) / 2
+        return np.clip((1 - share) * box[0] + share * box[1], *box)
+
+    def _draw_context(self, box: Box) -> Array:
+        return self.np_random.uniform(*box)
 
     def _draw(self, size: int) -> Array:
         """A point of the unit box."""
@@ -113,17 +146,24 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         return None
 
 
-def _simulation(system: System) -> tuple[ca.Function, ca.Function]:
-    """`(x, v) -> y`, and `(x, u, [w; v]) -> [next x; next y; violation depth]`."""
+def _simulation(system: System, between: bool) -> tuple[ca.Function, ca.Function]:
+    """`(x, noise) -> y` and `(x, u, noise) -> [next x; next y; violation depth]`, with extras."""
+    extras = symbols_for(system)
     process, sensor = noise_matrix(system.process_noise), noise_matrix(system.measurement_noise)
     state, action = ca.SX.sym("x", system.n_states), ca.SX.sym("u", system.n_inputs)
     push, error = ca.SX.sym("w", process.shape[1]), ca.SX.sym("v", sensor.shape[1])
-    reading = system.output(state) + (ca.DM(sensor) @ error if sensor.size else 0)
-    measure = dense_function("measure", [state, error], [reading])
+    reading = applied(system.output, state, extras=extras) + (
+        ca.DM(sensor) @ error if sensor.size else 0
+    )
+    measure = dense_function("measure", [state, error, *extras.values()], [reading])
 
     least, most = system.input_bounds
-    applied = ca.fmin(ca.fmax(action, least), most)
-    following = system.dynamics(state, applied) + (ca.DM(process) @ push if process.size else 0)
-    depth = violation_depth(step_excess(system, state, applied, following))
-    result = ca.vertcat(following, measure(following, error), depth)
-    return measure, dense_function("advance", [state, action, ca.vertcat(push, error)], [result])
+    clipped = ca.fmin(ca.fmax(action, least), most)
+    following = applied(system.dynamics, state, clipped, extras=extras) + (
+        ca.DM(process) @ push if process.size else 0
+    )
+    depth = violation_depth(step_excess(system, state, clipped, following, extras, between))
+    result = ca.vertcat(following, measure(following, error, *extras.values()), depth)
+    return measure, dense_function(
+        "advance", [state, action, ca.vertcat(push, error), *extras.values()], [result]
+    )

@@ -19,7 +19,7 @@ from helpers import (
 from plants import double_integrator
 
 import rpofsf_gym as rp
-from rpofsf_gym._search.synthesis import _synthesize, search
+from rpofsf_gym._search.synthesis import _synthesize, cache, search
 from rpofsf_gym._trusted import certificate_file as files
 from rpofsf_gym._trusted.certificate import proof_of
 
@@ -139,7 +139,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 
 
 def synthesize_afresh():
-    return _synthesize.__wrapped__(double_integrator(), "auto", None)[0]
+    return _synthesize.__wrapped__(double_integrator(), cache.Request("auto", None, False))[0]
 
 
 def test_the_cache_spares_the_search_and_heals(tmp_path, monkeypatch):

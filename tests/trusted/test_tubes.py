@@ -347,7 +347,8 @@ def test_a_zonotope_s_lasting_bound_covers_all_later_steps(plant, longest, loss,
     noise, rooms = np.cumsum(full.noise_steps, axis=0) - full.noise_steps, list(rooms)
     for size in np.repeat([0, 1e-4, 1e-3, 1e-2, 1], 20):
         errors = size * rng.normal(size=(2 * n, 3)) * rng.integers(2, size=(2 * n, 1))
-        lasting.bound_lasting(tube.lasting, np.insert(errors, n, 0, axis=0), 3, plan, *rooms)
+        plan.lasting[:] = 0
+        lasting.widen_lasting(tube.lasting, 0, np.insert(errors, n, 0, axis=0), 3, plan, *rooms)
         peaks = (abs(full.responses @ errors).sum(axis=2) + noise).max(axis=0)
         assert (
             plan.lasting >= (1 - 1e-6) * (full.amplifier @ peaks + 1e4 * full.growth)[:-n]
@@ -397,5 +398,6 @@ def test_few_samples_still_cover_the_steps_between_them(monkeypatch):
     noise = (np.cumsum(full.noise_steps, axis=0) - full.noise_steps)[:, 3]
     for start in np.linspace(0.002, 0.006, 9):
         errors, rooms = start * np.eye(5, 1), map(np.zeros, (1, 5, len(full.steady)))
-        lasting.bound_lasting(tube.lasting, errors, 1, plan, *rooms)
+        plan.lasting[:] = 0
+        lasting.widen_lasting(tube.lasting, 0, errors, 1, plan, *rooms)
         assert plan.lasting[3] >= (start * full.responses[:, 3, 0] + noise).max()

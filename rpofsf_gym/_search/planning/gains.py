@@ -9,6 +9,9 @@ from ..._trusted.plan import Plan, copy_rows
 from ..._trusted.tubes.tube import Tube
 from ..riccati import kalman, lqr
 
+# A region's cost to go suits only the middle parameters, so the last step is repeated this often.
+_LEAD = 12
+
 
 class Schedule(Record, Shared):
     """`weights` are the diagonals for states, inputs, process noise and sensor noise.
@@ -17,6 +20,7 @@ class Schedule(Record, Shared):
     """
 
     varies: bool
+    lead: int
     jacobian: Routine
     output_jacobian: Routine
     feedback: Stack
@@ -35,14 +39,15 @@ class Schedule(Record, Shared):
         self.varies = tube.is_local and weights is not None and bool((weights > 0).all())
         if weights is None or not self.varies:
             return
+        self.lead = _LEAD if model.is_fixed.any() else 0
         self.output_jacobian = Routine(model.output.jacobian())
         parts = np.split(weights, [n, n + model.m, 2 * n + model.m])
         self.state_weights, self.input_weights, self.process_weights, self.sensor_weights = parts
         costs, covariances = [], []
-        for point in tube.ending.equilibria:
-            a, b = np.hsplit(model.dynamics.slope_at(point), [n])
+        for point in tube.ending.homes:
+            a, b, c = model.slopes_at(point)
             costs.append(lqr(a, b, *parts[:2])[1])
-            covariances.append(kalman(a, model.output.slope_at(point[:n]), *parts[2:])[1])
+            covariances.append(kalman(a, c, *parts[2:])[1])
         self.costs, self.covariances = np.array(costs), np.array(covariances)
 
 
@@ -85,7 +90,8 @@ def set_gains(work: GainPass) -> bool:
             for j in range(p):
                 plan.observer[k, i, j] = work.system[j, p + i]
     copy_rows(schedule.costs[plan.region], square, n)
-    for k in range(plan.handover - 1, -1, -1):
+    for step in range(plan.handover - 1 + schedule.lead, -1, -1):
+        k = min(step, plan.handover - 1)
         slope = work.slopes[k]
         for j in range(m):
             for i in range(n):

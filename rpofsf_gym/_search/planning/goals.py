@@ -6,25 +6,30 @@ import numpy as np
 
 from ..._native import Matrix, Record, Stack, Vector, native, run
 from ..._support.symbolic import Shared
+from ..._support.validation import Array
+from ..._trusted.endings.ending import Ending
 from ..._trusted.endings.equilibria import Equilibria
 from ..._trusted.plan import Plan
 from ..._trusted.tubes.tube import Tube
 from .qp import dot
 
-_NEWTON_STEPS = 6
+_NEWTON_STEPS = 8
 
 
 class Goals(Record, Shared):
     """The equilibria near each region's own, to first order.
 
     Attributes:
+        homes: A goal in each region, with the input that holds it; `gains` brake toward a goal.
         tangents: Columns along which an equilibrium stays one; orthonormal in half-widths.
         projectors: From a state's offset to the amounts of these that bring the goal closest.
         correctors: From an equilibrium's drift to a change that removes it.
         lowest: With `highest`, where a goal leaves room for the steady tube.
     """
 
-    ending: Equilibria
+    ending: Ending
+    homes: Matrix
+    gains: Stack
     tangents: Stack
     projectors: Stack
     correctors: Stack
@@ -36,11 +41,13 @@ class Goals(Record, Shared):
     def __init__(self, tube: Tube, is_pinned: bool) -> None:
         self.ending, model, self.steady = tube.ending, tube.model, tube.steady_margins
         ending, n, half = tube.ending, model.n, model.limits.half_width
-        self.is_curved = not (is_pinned or model.dynamics.is_affine)
+        assert isinstance(ending, Equilibria)
+        self.homes, self.gains = ending.homes, ending.gains
+        self.is_curved = model.has_assumed or not (is_pinned or model.dynamics.is_affine)
         # A goal was chosen for its state, so its input should give way first.
         bases, correctors, ease = [], [], np.where(np.arange(len(half)) < n, 1.0, 5.0)
-        for point in ending.equilibria:
-            slope = model.dynamics.slope_at(point) - np.eye(n, len(half))
+        for point in ending.homes:
+            slope = np.hstack(model.slopes_at(point)[:2]) - np.eye(n, len(half))
             slope *= (ending.is_moving == 0)[:, None] * half / half[:n, None]
             _, singular, right = np.linalg.svd(slope)
             rank = (
@@ -60,8 +67,12 @@ class Goals(Record, Shared):
         high = np.minimum(ending.boxes[:, 1] - pad, ending.cores[:, 1])
         # The ending's own set needs room too.
         pad = 0.1 * np.minimum(half, (high - low) / 2)
-        self.lowest = np.minimum(low + pad, ending.equilibria)
-        self.highest = np.maximum(high - pad, ending.equilibria)
+        self.lowest = np.minimum(low + pad, ending.homes)
+        self.highest = np.maximum(high - pad, ending.homes)
+
+    def law(self, region: int, goal: Array, state: Array) -> Array:
+        n = len(state)
+        return np.asarray(goal[n:] + self.gains[region] @ (state - goal[:n]))
 
 
 @native
@@ -70,7 +81,7 @@ def turned(goals: Goals, region: int, point: Vector, i: int) -> float:
     model = goals.ending.model
     if i >= model.n or not model.is_angle[i]:
         return 0.0
-    return 2 * math.pi * np.rint((point[i] - goals.ending.equilibria[region, i]) / (2 * math.pi))
+    return 2 * math.pi * np.rint((point[i] - goals.homes[region, i]) / (2 * math.pi))
 
 
 @native
@@ -80,8 +91,9 @@ def nearest_region(goals: Goals, point: Vector, count: int) -> int:
     for region in range(ending.regions if ending.regions > 1 else 0):
         distance = 0.0
         for i in range(count):
-            offset = point[i] - turned(goals, region, point, i) - ending.equilibria[region, i]
-            distance += (offset / ending.model.limits.half_width[i]) ** 2
+            offset = point[i] - turned(goals, region, point, i) - ending.homes[region, i]
+            if i >= ending.model.n or not ending.model.is_assumed[i]:
+                distance += (offset / ending.model.limits.half_width[i]) ** 2
         if distance < least:
             best, least = region, distance
     return best
@@ -94,7 +106,7 @@ def aim(goals: Goals, plan: Plan, state: Vector, amounts: Vector) -> None:
     tangents, n, count = goals.tangents[region], len(plan.start), goals.tangents.shape[2]
     for i in range(len(goal)):
         plan.shift[i] = turned(goals, region, state, i)
-        goal[i] = goals.ending.equilibria[region, i] + plan.shift[i]
+        goal[i] = goals.homes[region, i] + plan.shift[i]
     for t in range(count):
         amounts[t] = 0.0
         for i in range(n):
@@ -113,6 +125,17 @@ def aim(goals: Goals, plan: Plan, state: Vector, amounts: Vector) -> None:
                     goal[j] -= excess / length * dot(tangents[j], tangents[i], count)
         if is_inside:
             break
+    adapt(goals, plan, state)
+
+
+@native
+def adapt(goals: Goals, plan: Plan, state: Vector) -> None:
+    """Make the goal an equilibrium of the plant with the state's parameters."""
+    model = goals.ending.model
+    if model.has_assumed:
+        for i in range(model.n):
+            plan.goal[i] = state[i] if model.is_fixed[i] else plan.goal[i]
+        polish(goals, plan)
 
 
 @native

@@ -104,10 +104,14 @@ def learn(guesses: Guesses, plan: Plan, is_accepted: bool, caution: float) -> No
 @built_once
 def _resting_margins(tube: LocalTube, horizon: int) -> tuple[Array, Array]:
     """The margins of a plan at rest in the first region, and their slope in the estimate's box."""
-    n, plan, prover = tube.model.n, Plan(tube.model, horizon, True), tube.prover(horizon)
+    model, plan, prover = tube.model, Plan(tube.model, horizon, True), tube.prover(horizon)
     plan.steps = plan.handover = horizon
-    plan.points[:] = tube.ending.equilibria[0]
+    plan.points[:] = plan.goal[:] = tube.ending.homes[0]
     plan.feedback[:], plan.observer[:] = tube.feedback_gains[0], tube.observer_gains[0]
-    prover.prove(prover, Estimate(n), plan)
-    responses = tube.errors[0].responses(least=horizon + 1)[0][: horizon + 1, :-n]
-    return plan.margins, abs(responses[:, :, :n] + responses[:, :, n:])
+    estimate, margins = Estimate(model.n), []
+    radii = np.maximum(1e-5 * model.limits.half_width[: model.n], 0.5 * model.unknown)
+    for estimate.radius[:] in [0 * radii, *np.diag(radii)]:
+        prover.prove(prover, estimate, plan)
+        margins.append(plan.margins.copy())
+    slopes = np.nan_to_num((np.dstack(margins[1:]) - margins[0][:, :, None]) / radii)
+    return margins[0], np.maximum(slopes, 0.0)

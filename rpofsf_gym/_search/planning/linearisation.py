@@ -2,10 +2,11 @@
 
 import math
 
+import casadi as ca
 import numpy as np
 
 from ..._native import Matrix, Record, Routine, Vector, entry, native, run
-from ..._support.symbolic import built_once
+from ..._support.symbolic import built_once, dense_function
 from ..._trusted.intervals.slopes import Map
 from ..._trusted.intervals.tape import output_bounds
 from ..._trusted.limits import Limits, enclose_curved
@@ -31,6 +32,7 @@ class Linearisation(Record):
     proposer: Proposer
     qp: Qp
     curved_jacobian: Routine
+    curved_point: Vector
     curved_slopes: Matrix
     scales: Matrix
     margins: Vector
@@ -47,12 +49,17 @@ class Linearisation(Record):
         if curved:
             self.curved_jacobian = _curved_jacobian(limits)
         self.curved_slopes, self.scales = np.zeros((curved, size)), np.ones((horizon + 1, curved))
-        self.margins = np.zeros(len(limits.rows))
+        self.margins, self.curved_point = (
+            np.zeros(len(limits.rows)),
+            np.zeros(limits.curved.n_inputs),
+        )
 
 
 @built_once
 def _curved_jacobian(limits: Limits) -> Routine:
-    return Routine(Map(limits.curved_function).jacobian())
+    point = ca.SX.sym("point", limits.curved.n_inputs)
+    slopes = ca.jacobian(Map(limits.curved_function).smooth(point), point[: len(limits.half_width)])
+    return Routine(dense_function("slopes", [point], [ca.vec(ca.cse(slopes).T)]))
 
 
 @entry
@@ -72,7 +79,7 @@ def linearise(problem: Linearisation, are_slopes_new: bool) -> bool:
         point, hair = reference[k], HAIR * (1 + k / 8) if k > 0 else 0.0
         if are_slopes_new:
             run(proposer.gains.schedule.jacobian, point, qp.slopes[k])
-            copy_rows(proposer.goals.ending.gains[proposer.region], qp.gains[k], size - n)
+            copy_rows(proposer.goals.gains[proposer.region], qp.gains[k], size - n)
         if width > rows:
             _bound_curved(problem, k, point, margins[k], are_slopes_new)
         for r in range(width):
@@ -108,7 +115,11 @@ def _bound_curved(
     curved, slopes = problem.proposer.checker.curved, problem.curved_slopes
     enclose_curved(curved, point, margins)
     if are_slopes_new:
-        run(problem.curved_jacobian, point, slopes)
+        for i in range(len(problem.curved_point)):
+            problem.curved_point[i] = (
+                point[i] if i < len(point) else curved.low[i] / 2 + curved.high[i] / 2
+            )
+        run(problem.curved_jacobian, problem.curved_point, slopes)
         for r in range(len(slopes)):
             scale = 1e-3 * min(abs(output_bounds(curved, r)[1]), 1e100) + 1e-100
             for i in range(len(point)):

@@ -47,7 +47,7 @@ class SafetyNlp:
             model.n,
         )
         plan.steps = plan.handover = len(points) - 1
-        plan.region, plan.goal[:] = 0, ending.equilibria[0]
+        plan.region, plan.goal[:] = 0, ending.homes[0]
         plan.offset[:] = points[0, :n] - checker.estimate.centre
         action = points[0, n:] - gain @ plan.offset
         nearest = target.clip(proposer.lowest, proposer.highest)
@@ -77,7 +77,7 @@ class SafetyNlp:
         checker.prover.prove(checker.prover, checker.estimate, expected)
         machine_code(set_reference)(proposer, checker.age, -1)
 
-        origin, gain, half = tube.ending.equilibria[0], tube.ending.gains[0], limits.half_width
+        origin, gain, half = tube.ending.homes[0], tube.ending.gains[0], limits.half_width
         start = np.clip(np.nan_to_num(proposer.reference), *limits.box) - origin
         start[:, n:] -= start[:, :n] @ gain.T
         low, high = (np.tile(end - origin, (horizon + 1, 1)) for end in limits.box)
@@ -112,7 +112,7 @@ class SafetyNlp:
 def ending_radius(tube: LyapunovTube, lasting: Array) -> float:
     """The largest around the equilibrium that leaves room for the margins that last."""
     ending = tube.ending
-    point, room = ending.equilibria[0], tube.model.limits.room(ending.equilibria[0])
+    point, room = ending.homes[0], tube.model.limits.room(ending.homes[0])
     room[: point.size] = abs(ending.boxes[0] - point).min(axis=0)
     return min(1.0, float(((room - lasting) / ending.reaches[0]).min()))
 
@@ -128,7 +128,7 @@ def curved_at_worst_corners(limits: Limits, point: ca.SX, reach: ca.SX) -> ca.SX
 
 def _stage(tube: LyapunovTube) -> ca.Function:
     model, limits, ending = tube.model, tube.model.limits, tube.ending
-    n, half, origin = model.n, limits.half_width, ending.equilibria[0]
+    n, half, origin = model.n, limits.half_width, ending.homes[0]
     size = len(half)
     scaled, following = ca.SX.sym("scaled", size), ca.SX.sym("following", n)
     margin, hair = ca.SX.sym("margin", len(limits.rows)), ca.SX.sym("hair")

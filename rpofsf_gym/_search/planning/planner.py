@@ -52,7 +52,7 @@ class Planner(Record):
         smoothing: int = 1,
     ) -> None:
         tube, horizon = proof.tube, proof.horizon
-        goals, schedule = _guides(proof)
+        goals, schedule = guides(proof)
         settling = _SETTLING if schedule.varies else 0
         self.checker = Checker(tube, horizon + settling, estimate, rounds_action)
         self.proposer = Proposer(self.checker, goals, Guesses(tube, horizon), schedule)
@@ -97,7 +97,7 @@ class Planner(Record):
 
 
 @built_once
-def _guides(proof: Proof) -> tuple[Goals, Schedule]:
+def guides(proof: Proof) -> tuple[Goals, Schedule]:
     design = proof.design
     goals = Goals(proof.tube, bool(design.get("pinned", True)))
     return goals, Schedule(proof.tube, design.get("gain_weights"))
@@ -177,6 +177,6 @@ def _aim_at_braking(planner: Planner) -> None:
     aim(proposer.goals, plan, centre, proposer.scratch)
     for i in range(n):
         point[i] = centre[i]
-    feed_back(proposer, point, 0, plan.goal, proposer.goals.ending.gains[plan.region])
+    feed_back(proposer, point, 0, plan.goal, proposer.goals.gains[plan.region])
     for j in range(len(planner.target)):
         planner.target[j] = point[n + j]

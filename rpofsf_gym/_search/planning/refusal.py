@@ -3,21 +3,23 @@
 import numpy as np
 
 from ..._native import machine_code
+from ..._support.validation import Array
 from .planner import Planner
 from .rollouts import set_reference
 
 
-def explain_refusal(planner: Planner) -> str:
+def explain_refusal(planner: Planner, context: Array | None) -> str:
     """Name the cause, and a remedy that fits it. The planner's stored plan is not touched."""
     estimate, model, proposer = planner.checker.estimate, planner.checker.model, planner.proposer
     limits, centre, radius = model.limits, estimate.centre, estimate.radius
     names = [f"the bound on {name}" for name in limits.names[: len(limits.half_width)]]
     names += [*limits.names[len(names) :], *limits.curved_names]
-    opening = f"no safe plan exists from the initial state {centre} +- {radius}"
-    inputs = proposer.goals.ending.equilibria[0, model.n :]
+    own = model.system.origin.n_states
+    opening = f"no safe plan exists from the initial state {centre[:own]} +- {radius[:own]}"
+    inputs = proposer.goals.homes[0, model.n :]
 
     def broken(point: np.ndarray, reach: np.ndarray, counted: np.ndarray) -> str | None:
-        excess = np.where(counted, limits.excess(point - reach, point + reach), -1.0)
+        excess = np.where(counted, limits.excess(point - reach, point + reach, context), -1.0)
         return None if (excess <= 0).all() else names[int(np.argmax(~(excess <= 0)))]
 
     now, spread = np.append(centre, inputs), np.append(radius, 0 * inputs)

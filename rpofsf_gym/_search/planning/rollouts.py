@@ -6,11 +6,10 @@ import numpy as np
 
 from ..._native import Matrix, Record, Vector, entry, native, run
 from ..._trusted.checker import Checker, check
-from ..._trusted.endings.equilibria import apply_law
 from ..._trusted.limits import UNPROVED, limits_hold
 from ..._trusted.plan import copy
 from .gains import GainPass, Schedule, set_gains
-from .goals import Goals, aim, distance, largest_radius, nearest_region, polish
+from .goals import Goals, adapt, aim, distance, largest_radius, nearest_region, polish
 from .guesses import NEARBY, Guesses, learn
 
 # After an ending fails its screen, this many steps pass before the next is tried.
@@ -125,7 +124,7 @@ def submit(proposer: Proposer, steps: int) -> bool:
     proposer.proofs += 1
     if not guesses.is_local:
         return check(checker)
-    plan.handover = _earliest_handover(proposer)
+    plan.handover = _earliest_handover(proposer) if checker.prover.hands_over_early else steps
     set_gains(proposer.gains)
     is_accepted = check(checker)
     settling = len(plan.points) - len(proposer.reference)
@@ -144,7 +143,7 @@ def submit(proposer: Proposer, steps: int) -> bool:
 @native
 def _follow_ending(proposer: Proposer, k: int) -> None:
     plan, n = proposer.checker.proposal, proposer.checker.model.n
-    apply_law(proposer.goals.ending, plan, k)
+    feed_back(proposer, plan.points[k], 0, plan.goal, proposer.goals.gains[plan.region])
     run(proposer.checker.model.dynamics.value, plan.points[k], plan.points[k + 1])
     for i in range(n):
         plan.goal[i] += plan.motion[i] if proposer.goals.ending.is_moving[i] else 0.0
@@ -208,7 +207,7 @@ def try_law(proposer: Proposer, follows_reference: bool, region: int) -> bool:
                 return False
             earliest = k + _PATIENCE * (1 + 2 * (proposer.proofs - proofs))
         aimed = proposer.reference[k] if follows_reference else plan.goal
-        feed_back(proposer, points[k], k, aimed, goals.ending.gains[plan.region])
+        feed_back(proposer, points[k], k, aimed, goals.gains[plan.region])
     return False
 
 
@@ -234,13 +233,15 @@ def set_reference(proposer: Proposer, age: int, region: int) -> bool:
             reference[k, i] = last.points[age + k, i] + shift
         plan.goal[i] = last.goal[i] + shift
     plan.region = nearest_region(goals, plan.goal, len(plan.goal)) if rest > 0 else region
+    if rest > 0:
+        adapt(goals, plan, checker.estimate.centre)
     for k in range(rest, len(reference)):
         if rest == 0 and region < 0 and k % 4 == 0:
             plan.region = nearest_region(goals, reference[k], n)
         if rest == 0 or checker.ending.headroom > 0:
             aim(goals, plan, reference[k], proposer.scratch)
         if k + 1 < len(reference):
-            feed_back(proposer, reference[k], k, plan.goal, goals.ending.gains[plan.region])
+            feed_back(proposer, reference[k], k, plan.goal, goals.gains[plan.region])
             run(checker.model.dynamics.value, reference[k], reference[k + 1])
     polish(goals, plan)
     copy(plan.goal, proposer.goal)

@@ -199,7 +199,7 @@ def _take_step(sqp: Sqp, share: float) -> float:
         for i in range(n):
             stray = abs(plan.points[k, i] - aimed[i]) * qp.per_width[i]
             error = error if stray <= error else stray
-        feed_back(proposer, plan.points[k], k, aimed, proposer.goals.ending.gains[plan.region])
+        feed_back(proposer, plan.points[k], k, aimed, proposer.goals.gains[plan.region])
     for i in range(len(aimed)):
         moved = dot(proposer.goals.tangents[plan.region, i], qp.extras, len(qp.extras) - 1)
         plan.goal[i] = proposer.goal[i] + share * moved

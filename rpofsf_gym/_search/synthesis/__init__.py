@@ -3,8 +3,10 @@
 import functools
 import warnings
 
+from ..._model.integrators import NEEDS_THE_ODE, flow_of
 from ..._model.system import System
 from ..._support import validation as check
+from ..._support.errors import InvalidInputError
 from ..._support.symbolic import SYMBOLIC_LOCK
 from ..._trusted.certificate import Certificate, proof_of
 from ..._trusted.design import METHODS
@@ -12,7 +14,13 @@ from . import cache
 from .trials import Trials
 
 
-def synthesize(system: System, *, method: str = "auto", horizon: int | None = None) -> Certificate:
+def synthesize(
+    system: System,
+    *,
+    method: str = "auto",
+    horizon: int | None = None,
+    between_samples: bool = False,
+) -> Certificate:
     """Find and prove gains, a tube and endings for `system`.
 
     Results are cached in memory and on disk, and a file from the cache is proved again. A warning
@@ -23,28 +31,33 @@ def synthesize(system: System, *, method: str = "auto", horizon: int | None = No
         method: "reachable", "lyapunov" (the paper's), "local", or "auto" for the one that
             leaves the agent most freedom.
         horizon: The most steps in which a plan must reach its ending, or None for enough.
+        between_samples: Also keep the limits on the ODE's exact solution from each sampled state to
+            the next sample time. It needs `dynamics` made by `rk4`.
 
     Raises:
         SynthesisError: No certificate was found. The message names the cause and what to change.
     """
     check.require_type("system", system, System)
     check.as_choice("method", method, ("auto", *METHODS))
+    check.require_type("between_samples", between_samples, bool)
+    if between_samples and flow_of(system.dynamics) is None:
+        raise InvalidInputError(f"between_samples: {NEEDS_THE_ODE}")
     if horizon is not None:
         horizon = check.as_count("horizon", horizon, 1, check.MAX_HORIZON)
     with SYMBOLIC_LOCK:
-        certificate, refusal = _synthesize(system, method, horizon)
+        certificate, refusal = _synthesize(system, cache.Request(method, horizon, between_samples))
     if refusal is not None:
         warnings.warn(f"the certificate holds, but {refusal}", stacklevel=2)
     return certificate
 
 
 @functools.lru_cache(maxsize=32)
-def _synthesize(system: System, method: str, horizon: int | None) -> tuple[Certificate, str | None]:
-    certificate = cache.fetch(system, method, horizon)
+def _synthesize(system: System, request: cache.Request) -> tuple[Certificate, str | None]:
+    certificate = cache.fetch(system, request)
     if certificate is None:
         # SciPy's optimisers and cvxpy are slow to import, and only a search needs them.
         from .search import search
 
-        certificate = Certificate(search(system, method, horizon))
-        cache.store(certificate, method, horizon)
+        certificate = Certificate(search(system, *request))
+        cache.store(certificate, request)
     return certificate, Trials(proof_of(certificate)).refusal()

@@ -27,6 +27,7 @@ class Anchor:
         region: Rows `low` and `high` of a box around it in which endings may lie.
         a: With `b` and `c`, the linearisation there, on states and inputs in half-widths.
         output_scale: The unit of each output in `c`.
+        cell_counts: Into how many parts a local tube cuts each state that never changes.
     """
 
     model: Model
@@ -38,6 +39,7 @@ class Anchor:
     b: Array
     c: Array
     output_scale: Array
+    cell_counts: Array
 
     @property
     def state_scale(self) -> Array:
@@ -50,7 +52,10 @@ class Anchor:
     @property
     def whole_room(self) -> Array:
         """The distance to the nearer limit of each linear row, up to twice its usual size."""
-        return np.minimum(self.model.limits.room(self.point), 2 * self.model.limits.scale)
+        limits = self.model.limits
+        room = np.minimum(limits.room(self.point), 2 * limits.scale)
+        room[np.flatnonzero(self.model.is_assumed)] *= 100
+        return room
 
     @property
     def room(self) -> Array:
@@ -90,7 +95,8 @@ class Anchor:
         return dataclasses.replace(self, region=np.clip(region, *self.region))
 
     def at(self, point: Array) -> "Anchor":
-        return _linearised(self.model, point, self.moving, self.is_pinned, self.region)
+        moved = _linearised(self.model, point, self.moving, self.is_pinned, self.region)
+        return dataclasses.replace(moved, cell_counts=self.cell_counts)
 
 
 def find_anchor(model: Model, must_pin: bool) -> Anchor:
@@ -105,7 +111,8 @@ def first_estimate(model: Model, state: Array) -> Estimate:
     """What the filter knows at a reset, if the plant is at `state` and its sensor has no noise."""
     estimator = SetEstimator(model_of(model.system))
     estimator.measurement[:] = estimator.model.output.value.at(state)
-    estimator.reset(model.system.initial_state)
+    low, high = np.where(model.system.stands_for("c"), state, model.system.initial_state)
+    estimator.reset((low, high))
     return estimator.estimate
 
 
@@ -115,7 +122,7 @@ def usual_radius(model: Model) -> Array:
     state, inputs = start_of(model.system), np.mean(model.system.input_bounds, axis=0)
     estimator = SetEstimator(model_of(model.system))
     estimator.measurement[:], estimator.action[:] = estimator.model.output.value.at(state), inputs
-    estimator.reset((state, state))
+    estimator.reset((state - model.unknown, state + model.unknown))
     radius = np.zeros(model.n)
     for _ in range(30):
         state = estimator.model.dynamics.value.at(state, inputs)
@@ -131,15 +138,15 @@ def _linearised(
     model: Model, point: Array, moving: tuple[int, ...], is_pinned: bool, region: Array
 ) -> Anchor:
     n, half = model.n, model.limits.half_width
-    slope = model.dynamics.slope_at(point) * half / half[:n, None]
-    seen = model.output.slope_at(point[:n]) * half[:n]
+    *parts, seen = model.slopes_at(point)
+    slope, seen = np.hstack(parts) * half / half[:n, None], seen * half[:n]
     output_scale = abs(seen).sum(axis=1) + model.measurement_box
     # An output that is flat here, as a cosine is at zero, may not be so elsewhere.
     output_scale = np.maximum(
         output_scale, np.where(model.output.bends.any(axis=1), 30, 1) * model.measurement_box
     )
     a, b, c = slope[:, :n], slope[:, n:], seen / output_scale[:, None]
-    return Anchor(model, point, moving, is_pinned, region, a, b, c, output_scale)
+    return Anchor(model, point, moving, is_pinned, region, a, b, c, output_scale, np.ones(n))
 
 
 def _safe_region(model: Model, point: Array) -> Array:
@@ -152,7 +159,7 @@ def _safe_region(model: Model, point: Array) -> Array:
         return np.where(is_whole, whole, np.clip(point + shares * (near - point), *whole))
 
     def holds(shares: Array) -> bool:
-        return bool((limits.curved.enclose(*box(shares))[1] <= 0).all())
+        return bool((limits.curved_excess(*box(shares)) <= 0).all())
 
     if holds(np.ones(whole.shape)):
         return box(np.ones(whole.shape)) if limits.curved_names else whole

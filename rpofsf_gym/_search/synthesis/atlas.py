@@ -29,7 +29,7 @@ _CORE_SHARES = (1.0, 0.65, 0.45, 0.3, 0.2, 0.13, 0.08, 0.05, 0.03, 0.015, 0.005)
 _COVERED = 0.6
 # Steps in which a plan passes to a core nearby, and the attempts that a region may cost.
 _HOP, _PATIENCE = 6, 6
-_QUICK = 1 / 32
+_QUICK, _CORNERS = 1 / 32, 24
 _Extra = TypeVar("_Extra")
 
 
@@ -104,7 +104,7 @@ def find_core(anchor: Anchor, tube_gain: Array, grows: bool) -> RegionDesign:
 
     With `grows`, each axis is then widened on its own.
     """
-    model, axes = anchor.model, anchor.model.dynamics.curved_axes
+    model, axes = anchor.model, anchor.model.planned_axes(anchor.model.dynamics.curved_axes)
     laws = list(_laws(anchor, tube_gain))
 
     def attempt(shares: Array, candidates: list[tuple[Array, Array]]) -> RegionDesign | None:
@@ -146,10 +146,29 @@ def _laws(anchor: Anchor, tube_gain: Array) -> Iterator[tuple[Array, Array]]:
         if radius < 1:
             rate = (1 + 2 * radius) / 3
             squares.append(scipy.linalg.solve_discrete_lyapunov(closed.T / rate, cost))
+            if model.is_fixed.any():
+                squares = [_shared_square(anchor, gain, squares[-1]), squares[-1]]
         for square in [*squares, cost][:2]:
             metric = matrix_power(square, 0.5)
             reach = np.linalg.norm(np.vstack([np.eye(n), gain]) @ np.linalg.inv(metric), axis=1)
             yield anchor.feedback_in_units(gain), reach.max() * metric / anchor.state_scale
+
+
+def _shared_square(anchor: Anchor, gain: Array, near: Array) -> Array:
+    """A quadratic form that decays at the corners of the parameters' box, or else `near`."""
+    # cvxpy takes a second to import.
+    from .lmis import common_square
+
+    model, n = anchor.model, anchor.model.n
+    signs = np.unique(
+        np.random.default_rng(0).integers(2, size=(_CORNERS, n)) * model.is_fixed, axis=0
+    )
+    loops = []
+    for corner in np.where(signs, *(end[:n] for end in model.domain)):
+        point = np.append(np.where(model.is_fixed, corner, anchor.point[:n]), anchor.point[n:])
+        there = anchor.at(polished(model, point, anchor.moving))
+        loops.append(there.a + there.b @ gain)
+    return common_square(loops, near)
 
 
 def braking_room(anchor: Anchor) -> Array:

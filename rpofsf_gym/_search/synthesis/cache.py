@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 from pathlib import Path
+from typing import NamedTuple
 
 from ..._model.system import System, fingerprint_of
 from ..._support.errors import CertificateError
@@ -11,24 +12,31 @@ from ..._support.files import cache_folder
 from ..._trusted.certificate import Certificate
 
 
-def fetch(system: System, method: str, horizon: int | None) -> Certificate | None:
+class Request(NamedTuple):
+    method: str
+    horizon: int | None
+    between_samples: bool
+
+
+def fetch(system: System, request: Request) -> Certificate | None:
     try:
-        certificate = Certificate.load(_path(system, method, horizon), system)
+        certificate = Certificate.load(_path(system, request), system)
     except (CertificateError, OSError, RuntimeError):
         return None
+    method, horizon, between_samples = request
     fits = method in ("auto", certificate.method) and horizon in (None, certificate.horizon)
-    return certificate if fits else None
+    return certificate if fits and between_samples == certificate.between_samples else None
 
 
-def store(certificate: Certificate, method: str, horizon: int | None) -> None:
+def store(certificate: Certificate, request: Request) -> None:
     with contextlib.suppress(OSError, RuntimeError):
-        path = _path(certificate.system, method, horizon)
+        path = _path(certificate.system, request)
         path.parent.mkdir(parents=True, exist_ok=True)
         certificate.save(path)
 
 
-def _path(system: System, method: str, horizon: int | None) -> Path:
-    key = f"{_search_version()} {fingerprint_of(system)} {method} {horizon}"
+def _path(system: System, request: Request) -> Path:
+    key = f"{_search_version()} {fingerprint_of(system)} {request}"
     return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
 
 

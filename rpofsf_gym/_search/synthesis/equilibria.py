@@ -4,10 +4,11 @@ import casadi as ca
 import numpy as np
 
 from ..._model.scales import scales_of, start_of, usual_box
+from ..._model.structure import dependence
 from ..._support.errors import SynthesisError
 from ..._support.validation import Array
 from ..._trusted.endings.equilibria import may_move
-from ..._trusted.intervals.slopes import Map
+from ..._trusted.intervals.slopes import NORM_FLOOR
 from ..._trusted.model import Model
 from ..ipopt import Ipopt
 
@@ -28,7 +29,9 @@ def polished(model: Model, point: Array, moving: Moving = (), steps: int = 5) ->
         residual = drift(model, point, moving)
         if not 1e-15 < abs(residual).max() < np.inf:
             break
-        slope = (model.dynamics.slope_at(point) - np.eye(n, len(half))) * half / half[:n, None]
+        slope = (
+            (np.hstack(model.slopes_at(point)[:2]) - np.eye(n, len(half))) * half / half[:n, None]
+        )
         slope[list(moving)] = 0.0
         if not np.isfinite(slope).all():
             break
@@ -100,6 +103,14 @@ def _movable(model: Model) -> Moving:
     )
 
 
+def _lasting_constraints(model: Model, point: ca.SX) -> ca.SX:
+    """Those that are the same in every context."""
+    limits, size = model.limits, point.numel()
+    rows = limits.graph.expression(ca.vertcat(point, np.mean(limits.outer, axis=0)), NORM_FLOOR)
+    varies = dependence(limits.graph)[0][:, size : size + model.system.context_size].any(axis=1)
+    return ca.vertcat(ca.SX(0, 1), *(rows[int(k)] for k in np.flatnonzero(~varies)))
+
+
 def _deepest(model: Model, moving: Moving) -> Array | None:
     """The equilibrium furthest inside the constraints, in the sense of a logarithmic barrier."""
     limits, n, system = model.limits, model.n, model.system
@@ -114,7 +125,7 @@ def _deepest(model: Model, moving: Moving) -> Array | None:
 
     scaled = ca.SX.sym("scaled", len(half))
     point = centre + half * scaled
-    further = Map(system.constraints).smooth(point) if system.constraints else ca.SX(0, 1)
+    further = _lasting_constraints(model, point)
     samples = ca.Function("further", [scaled], [further]).map(len(guesses))(guesses.T).full()
     spread = np.ptp(np.nan_to_num(samples), axis=1) + 1e-12
     slack = ca.SX.sym("slack", further.numel())
@@ -122,12 +133,15 @@ def _deepest(model: Model, moving: Moving) -> Array | None:
         np.where(is_far, (end - centre) / half, sign)
         for end, sign in zip(limits.box, (-1, 1), strict=True)
     )
+    assumed = np.flatnonzero(model.is_assumed)
+    guesses[:, assumed] = 0.0
     # The barrier of a further constraint levels off, or an obstacle would push without end.
     barrier = ca.sum1(ca.log(1 + 0.05 / slack))
     for k in range(len(half)):
         walls = [np.sign(end) * (end - scaled[k]) for end in (least[k], most[k]) if abs(end) < 30]
         barrier += float(is_far[k]) * (scaled[k] - guesses[0, k]) ** 2 - sum(map(ca.log, walls))
-    resting = [state for state in range(n) if state not in moving]
+    resting = [state for state in range(n) if state not in (*moving, *assumed)]
+    least[assumed], most[assumed] = -1e-3, 1e-3
     residual = ((model.dynamics.smooth(point) - point[:n]) / half[:n])[resting]
     slope = ca.Function("slope", [scaled], [ca.jacobian(residual, scaled)])(0).full()
     residual /= np.maximum(abs(np.nan_to_num(slope)).sum(axis=1), 1e-6)

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -12,6 +13,7 @@ from ..._support.signals import deliver_signals
 from ..._support.validation import Array
 from ..._trusted.model import Enclosed
 from ..._trusted.tubes.joint import JointErrors
+from ..._trusted.tubes.pushes import UsualPush
 from ..riccati import kalman, lqr
 from .anchor import Anchor
 from .linear import spectral_radius
@@ -24,6 +26,17 @@ _WORK = 6e8
 # A new plan starts from the estimator's box, about this share of the linear observer's bound.
 _TYPICAL_START = 0.6
 _USUAL_LEVEL = 100.0
+
+
+class Enclosures(NamedTuple):
+    """The slopes that one pair of gains must serve, and those of its observer if that is linear.
+
+    `push` is what a plan would add to them; see `pushes`.
+    """
+
+    parts: list[Enclosed]
+    believed: Enclosed | None = None
+    push: UsualPush | None = None
 
 
 class _OutOfWorkError(Exception):
@@ -39,26 +52,29 @@ class GainTuner:
         loop_gain: How strongly the nonlinearity feeds back on their tube.
     """
 
-    def __init__(self, anchor: Anchor, enclosed: Enclosed) -> None:
-        self._anchor, self._enclosed = anchor, enclosed
-        dynamics, output = enclosed.dynamics, enclosed.output
+    def __init__(self, anchor: Anchor, enclosures: Enclosures) -> None:
+        self._anchor, self._enclosures, enclosed = anchor, enclosures, enclosures.parts[0]
         model, n = anchor.model, anchor.model.n
         self._room, self._start = anchor.room, anchor.start.radius.copy()
-        self._start[list(model.ignored)] = 0.0
+        self._start[[*model.ignored, *np.flatnonzero(model.is_assumed)]] = 0.0
         self._whole_room, self._valued_room = anchor.whole_room, anchor.valued_room
         start_share = abs(model.limits.rows[:, :n]) @ self._start / self._whole_room
         self._start_allowance = np.maximum(0.7, 1.2 * start_share)
-        slope = dynamics.middle * model.limits.half_width / anchor.state_scale[:, None]
+        believed = enclosures.believed or enclosed
+        slope = believed.dynamics.middle * model.limits.half_width / anchor.state_scale[:, None]
         self._a, self._b = slope[:, :n], slope[:, n:]
-        self._c = output.middle * anchor.state_scale / anchor.output_scale[:, None]
+        self._c = believed.output.middle * anchor.state_scale / anchor.output_scale[:, None]
         self._work_left = _WORK
         self._gains = np.zeros((model.m, n)), np.zeros((n, model.p))
         self.cost, self.margins = _HOPELESS, np.full(len(self._room), np.inf)
         self.loop_gain = np.inf
 
-        sensor = model.measurement_box / anchor.output_scale
-        process = model.process_box / anchor.state_scale
-        process += 0.02 * dynamics.radius @ self._room[: n + model.m] / anchor.state_scale
+        push, usual = enclosed.push, enclosures.push
+        if usual and model.has_assumed:
+            push = usual.varying + 0.3 * abs(usual.steady).sum(axis=1)
+        sensor = (model.measurement_box + push[n:]) / anchor.output_scale
+        process = (model.process_box + push[:n]) / anchor.state_scale
+        process += 0.02 * enclosed.dynamics.radius @ self._room[: n + model.m] / anchor.state_scale
         process += 0.01 * max(process.max(), 0.1 * sensor.min())
         room = self._room[: n + model.m] / model.limits.half_width
         self._base = np.concatenate(
@@ -143,28 +159,38 @@ class GainTuner:
         return cost
 
     def _try(self, feedback: Array, observer: Array) -> float:
-        anchor, n = self._anchor, self._anchor.model.n
+        anchor, (parts, believed, _) = self._anchor, self._enclosures
         deliver_signals()
         if self._work_left < 0 and self.cost < _HOPELESS:
             raise _OutOfWorkError
-        errors = JointErrors(
-            anchor.model,
-            self._enclosed,
-            anchor.feedback_in_units(feedback),
-            anchor.observer_in_units(observer),
-        )
-        self._work_left -= 1e5
+        gains = anchor.feedback_in_units(feedback), anchor.observer_in_units(observer)
         try:
-            if not spectral_radius(errors.transition) < 1 - 1e-4:
-                return max(self.cost, 0.0) + 10
-            responses, tail = errors.responses(decayed=1e-3)
+            found = [
+                self._judge(JointErrors(anchor.model, part, *gains, believed)) for part in parts
+            ]
         except (CertificateError, np.linalg.LinAlgError):
             return max(self.cost, 0.0) + 10
+        cost, margins, loop_gain = (np.max(column, axis=0) for column in zip(*found, strict=True))
+        if cost < self.cost:
+            self.cost, self._gains, self.margins = float(cost), (feedback, observer), margins
+            self.loop_gain = float(loop_gain)
+        return float(cost) if np.isfinite(cost) else max(self.cost, 0.0) + 10
+
+    def _judge(self, errors: JointErrors) -> tuple[float, Array, float]:
+        """The cost, the steady margins and the loop gain."""
+        n = self._anchor.model.n
+        self._work_left -= 1e5
+        if not spectral_radius(errors.transition) < 1 - 1e-4:
+            raise CertificateError("the errors do not decay")
+        responses, tail = errors.responses(decayed=1e-3)
         self._work_left -= 4 * responses.size
         (noise_steps, noise_tail), growth, (loop_steps, loop_tail) = errors.effects(responses, tail)
         # Gains should also serve far out along a state with no close bounds.
         noise_steps = noise_steps + _USUAL_LEVEL * growth.steps
-        noise_total = noise_steps.sum(axis=0) + noise_tail
+        noise, push = np.cumsum(noise_steps, axis=0), self._enclosures.push
+        if push and push.varying.size:
+            noise += errors.pushes(responses, tail).course(push)
+        noise_total = noise.max(axis=0) + noise_tail
 
         # Past a loop gain of 1 there is no tube; a penalty then leads back.
         loop = loop_steps.sum(axis=0) + loop_tail
@@ -172,7 +198,7 @@ class GainTuner:
         amplifier = np.linalg.inv(np.eye(len(loop)) - loop / max(1.0, loop_gain / 0.9))
         steady = amplifier @ noise_total
         free = abs(responses[:, :, :n] + responses[:, :, n:])
-        noise = np.cumsum(noise_steps, axis=0) - noise_steps
+        noise -= noise_steps
         usual, first = (
             (amplifier @ np.maximum((free @ radius + noise).max(axis=0), noise_total))[:-n]
             for radius in (_TYPICAL_START * steady[-n:], self._start)
@@ -183,7 +209,4 @@ class GainTuner:
             + 10 * np.log(max(1.0, loop_gain / 0.9))
             + 2 * np.minimum(too_wide**2, 0.5 * too_wide).max()
         )
-        if cost < self.cost:
-            self.cost, self._gains, self.margins = cost, (feedback, observer), steady[:-n]
-            self.loop_gain = loop_gain
-        return cost if np.isfinite(cost) else max(self.cost, 0.0) + 10
+        return cost, steady[:-n], loop_gain

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 
 import numpy as np
 
@@ -10,15 +11,24 @@ from ..._support.errors import CertificateError
 from ..._support.progress import Progress
 from ..._support.validation import Array
 from ..._trusted.endings.equilibria import RegionDesign
+from ..._trusted.intervals.singularities import UnboundedError
 from ..._trusted.limits import NO_LIMIT
-from ..._trusted.model import Enclosed
 from ..._trusted.tubes.joint import END_EFFORT, JointErrors, too_nonlinear
 from ..._trusted.tubes.reachable import narrowed, tabulate
 from ..riccati import kalman, lqr
 from .anchor import Anchor, usual_radius
 from .atlas import cover, find_core
-from .gains import GainTuner
-from .regions import SNUG, Gains, around, crowding, grown_extents, snug_extents, steady_margins
+from .gains import Enclosures, GainTuner
+from .regions import (
+    SNUG,
+    Gains,
+    around,
+    crowding,
+    enclose_region,
+    grown_extents,
+    snug_extents,
+    steady_margins,
+)
 from .terminal import find_terminal
 
 Design = dict[str, Array]
@@ -28,11 +38,13 @@ _QUICK = 1 / 32
 _WORTH_A_REGION, _USUAL_HORIZON = 0.4, 40
 # Shares of a region that its steady tube may take.
 _ROOMY, _CROWDED = 0.55, 0.8
+_MOST_CELLS, _WORTH_MORE_CELLS = 32, 0.25
+_LOST_WITH_PUSHES, _TIGHT = 1.5, 1.2
 _NO_GAINS = "no gains were found that make the errors decay"
 
 
 def design_reachable(anchor: Anchor, progress: Progress) -> Design:
-    tuner = GainTuner(anchor, anchor.model.everywhere())
+    tuner = GainTuner(anchor, Enclosures([anchor.model.everywhere()]))
     tuner.try_grid()
     _finish_tuning(tuner, progress, by_entries=True)
     if anchor.is_pinned:
@@ -50,9 +62,8 @@ def design_reachable(anchor: Anchor, progress: Progress) -> Design:
 
 
 def _curved_axes(anchor: Anchor) -> Indices:
-    return np.union1d(anchor.model.dynamics.curved_axes, anchor.model.output.curved_axes).astype(
-        int
-    )
+    model = anchor.model
+    return model.planned_axes(np.union1d(model.dynamics.curved_axes, model.output.curved_axes))
 
 
 def _narrow_region(anchor: Anchor, axes: Indices, tuner: GainTuner) -> Array:
@@ -82,19 +93,64 @@ def _narrow_region(anchor: Anchor, axes: Indices, tuner: GainTuner) -> Array:
 
 
 def design_local(anchor: Anchor, progress: Progress) -> Design:
+    if not anchor.model.is_fixed.any():
+        return _design_regions(anchor, progress)
+    progress("cutting the parameters into cells")
+    coarse = _with_cells(anchor, _WORTH_MORE_CELLS)
+    try:
+        return _design_regions(coarse, progress) | {"cell_counts": coarse.cell_counts}
+    except CertificateError:
+        fine = _with_cells(coarse, 0.0)
+    return _design_regions(fine, progress, _TIGHT) | {"cell_counts": fine.cell_counts}
+
+
+def _with_cells(anchor: Anchor, enough: float) -> Anchor:
+    """Halve the cells along the parameter that feeds back most on the tube, while that matters."""
+    axes, tiny = _curved_axes(anchor), 1e-6 * anchor.model.limits.half_width
+
+    def tuner_for(counts: Array) -> GainTuner:
+        cut = dataclasses.replace(anchor, cell_counts=counts)
+        return GainTuner(cut, enclose_region(around(cut, axes, tiny), 0.0))
+
+    counts, fixed = anchor.cell_counts.copy(), np.flatnonzero(anchor.model.is_fixed)
+    for axis in itertools.cycle(fixed):
+        try:
+            tuner = tuner_for(counts)
+            break
+        except UnboundedError:
+            counts[axis] *= 2
+            if counts.prod() > _MOST_CELLS:
+                raise
+    tuner.try_grid()
+    while 2 * counts.prod() <= _MOST_CELLS and tuner.loop_gain > enough:
+        options = [counts * (1 + np.eye(len(counts))[k]) for k in fixed]
+        tuners = [tuner_for(option) for option in options]
+        for other in tuners:
+            other.try_gains_of(tuner)
+        best = int(np.argmin([other.loop_gain for other in tuners]))
+        if not tuners[best].loop_gain < 0.97 * tuner.loop_gain:
+            break
+        counts, tuner = options[best], tuners[best]
+        tuner.try_grid()
+    return dataclasses.replace(anchor, cell_counts=counts)
+
+
+def _design_regions(anchor: Anchor, progress: Progress, snug: float = SNUG) -> Design:
     """Gains and region depend on each other, so both grow in turn from the linearisation."""
     model, axes, half = anchor.model, _curved_axes(anchor), anchor.model.limits.half_width
     progress("sizing the terminal region")
-    tuner = GainTuner(anchor, _enclosed(around(anchor, axes, 1e-6 * half), 0.0))
+    tuner = GainTuner(anchor, enclose_region(around(anchor, axes, 1e-6 * half), 0.0))
     tuner.try_grid()
     if not tuner.margins.max() < np.inf:
         raise CertificateError(_NO_GAINS)
-    extents = np.maximum(SNUG * tuner.margins[: half.size], 1e-3 * half)
+    extents = np.maximum(snug * tuner.margins[: half.size], 1e-3 * half)
     for is_last in (False, True):
         if not is_last and crowding(around(anchor, axes, extents), tuner.gains, 0.0) > 0.9:
             for _ in range(3):
                 tuner.refine(by_entries=False)
-                extents = np.maximum(SNUG * tuner.margins[: half.size], 1e-3 * half)
+                if tuner.loop_gain > _LOST_WITH_PUSHES and model.has_assumed:
+                    raise too_nonlinear(tuner.loop_gain)
+                extents = np.maximum(snug * tuner.margins[: half.size], 1e-3 * half)
                 tuner = _retuned(around(anchor, axes, extents), tuner, 0.0)
             tuner.refine(by_entries=False)
         extents = grown_extents(anchor, axes, tuner.gains, extents, _QUICK)
@@ -110,8 +166,7 @@ def design_local(anchor: Anchor, progress: Progress) -> Design:
         if near is anchor:
             return find_core(home, tuner.gains[0], grows=True), tuner.gains
         states, inputs, process, sensor = np.split(weights, [n, n + model.m, 2 * n + model.m])
-        a, b = np.hsplit(model.dynamics.slope_at(near.point), [n])
-        c = model.output.slope_at(near.point[:n])
+        a, b, c = model.slopes_at(near.point)
         gains = lqr(a, b, states, inputs)[0], kalman(a, c, process, sensor)[0]
         region = around(near, axes, extents)
         if not crowding(region, gains, _QUICK) < min(max(1.3 * usual, 0.5), most):
@@ -130,12 +185,8 @@ def design_local(anchor: Anchor, progress: Progress) -> Design:
     return _listed(anchor, regions, weights)
 
 
-def _enclosed(anchor: Anchor, effort: float) -> Enclosed:
-    return anchor.model.enclose((anchor.region[0], anchor.region[1]), effort, hull_only=True)
-
-
 def _retuned(anchor: Anchor, last: GainTuner, effort: float) -> GainTuner:
-    tuner = GainTuner(anchor, _enclosed(anchor, effort))
+    tuner = GainTuner(anchor, enclose_region(anchor, effort))
     tuner.try_gains_of(last)
     tuner.try_grid()
     return tuner

@@ -1,6 +1,7 @@
 """Sizing the region of a local tube: a smaller one is more linear, but must hold the tube."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -9,7 +10,10 @@ from ..._support.errors import CertificateError
 from ..._support.signals import deliver_signals
 from ..._support.validation import Array
 from ..._trusted.tubes.joint import AllTimeBound, JointErrors
+from ..._trusted.tubes.pushes import usual_push
+from ..._trusted.tubes.regional import enclose_cells
 from .anchor import Anchor
+from .gains import Enclosures
 
 Gains = tuple[Array, Array]
 
@@ -27,14 +31,32 @@ def around(anchor: Anchor, axes: Indices, extents: Array) -> Anchor:
     return dataclasses.replace(anchor, region=np.clip(region, *anchor.region))
 
 
+def enclose_region(anchor: Anchor, effort: float) -> Enclosures:
+    """For a few cells at the corners, with the push that a plan ending at the anchor would have."""
+    model, counts = anchor.model, anchor.cell_counts
+    cells = model.cells(counts)
+    finest = [k for k in np.argsort(-counts)[:2] if counts[k] > 1]
+    corners = [
+        np.argmax(cells[:, 0, finest] @ np.array(signs, float))
+        for signs in itertools.product((-1, 1), repeat=len(finest))
+    ]
+    believed, parts = enclose_cells(
+        model, anchor.region, cells[corners], effort * len(corners) / len(cells)
+    )
+    parts = [part._replace(push=0 * part.push) for part in parts]
+    return Enclosures(parts, believed, usual_push(model, anchor.point))
+
+
 def steady_margins(anchor: Anchor, gains: Gains, effort: float) -> Array:
     """In the anchor's region; infinite if there are none."""
     deliver_signals()
     try:
-        enclosed = anchor.model.enclose(
-            (anchor.region[0], anchor.region[1]), effort, hull_only=True
+        parts, believed, push = enclose_region(anchor, effort)
+        assert push is not None
+        bounds = [AllTimeBound(JointErrors(anchor.model, part, *gains, believed)) for part in parts]
+        return np.max(
+            [b.steady_margins + b.pushed(push)[: -anchor.model.n] for b in bounds], axis=0
         )
-        return AllTimeBound(JointErrors(anchor.model, enclosed, *gains)).steady_margins
     except CertificateError:
         return np.full(len(anchor.model.limits.rows), np.inf)
 

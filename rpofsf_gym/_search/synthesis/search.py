@@ -30,6 +30,7 @@ _DESIGNERS = {"reachable": design_reachable, "local": design_local, "lyapunov": 
 _ROOMY = 0.3
 # A slower method must leave this many times the freedom.
 _WORTH_THE_TIME = 1.1
+_LESS_UNKNOWN = "Narrower parameters or disturbances may also help."
 _LESS_NOISE = "Less noise, a better sensor or a wider limit would make room"
 
 
@@ -37,7 +38,7 @@ class _Found:
     def __init__(self, proof: Proof, starts: float) -> None:
         self.proof, self.starts = proof, starts
         limits, tube = proof.tube.model.limits, proof.tube
-        room = limits.room(tube.ending.equilibria[0])
+        room = limits.room(tube.ending.homes[0])
         self.share = float((tube.course_margins / room).max())
 
     @functools.cached_property
@@ -45,11 +46,13 @@ class _Found:
         return Trials(self.proof).freedom() * (0.05 + self.starts)
 
 
-def search(system: System, method: str, horizon: int | None) -> Proof:
+def search(
+    system: System, method: str, horizon: int | None, between_samples: bool = False
+) -> Proof:
     with Progress("synthesizing") as progress, np.errstate(all="ignore"):
         progress("looking for an equilibrium")
         try:
-            model = model_of(system)
+            model = model_of(system, (), between_samples)
             model.dynamics.cells(), model.output.cells()
         except CertificateError as error:
             raise SynthesisError(str(error)) from None
@@ -57,7 +60,9 @@ def search(system: System, method: str, horizon: int | None) -> Proof:
         options, failure = [], None
         for ignored in _states_to_ignore(model) if method != "lyapunov" else [()]:
             try:
-                options.append(_best(model_of(system, ignored), method, horizon, progress))
+                options.append(
+                    _best(model_of(system, ignored, between_samples), method, horizon, progress)
+                )
             except SynthesisError as error:
                 failure = error
                 continue
@@ -72,6 +77,7 @@ def _states_to_ignore(model: Model) -> list[tuple[int, ...]]:
     """All that can be, and then only those that no output reads."""
     n, options = model.n, []
     is_free = np.isinf(np.array(model.limits.box)[:, :n]).all(axis=0) & ~model.limits.reads[:n]
+    is_free &= model.is_assumed == 0
     for free in (is_free, is_free & ~model.output.reads.any(axis=0)):
         for _ in range(n):
             free = free & ~model.dynamics.reads[~free, :n].any(axis=0)
@@ -84,8 +90,12 @@ def _best(model: Model, method: str, horizon: int | None, progress: Progress) ->
     require_detectable_and_stabilisable(anchor)
     best: _Found | None = None
     failures = []
-    for name in _DESIGNERS if method == "auto" else (method,):
-        if best is not None and (name == "lyapunov" or (best.starts > 0 and best.share < _ROOMY)):
+    # Only a local tube narrows with the parameters' enclosure.
+    learns = model.system.stands_for("p").any()
+    order = ("local", "reachable", "lyapunov") if learns else _DESIGNERS
+    for name in order if method == "auto" else (method,):
+        is_enough = best is not None and best.starts > 0 and (learns or best.share < _ROOMY)
+        if is_enough or (name == "lyapunov" and method == "auto" and (best or model.has_assumed)):
             break
         try:
             if name == "lyapunov" and not anchor.is_pinned:
@@ -99,6 +109,7 @@ def _best(model: Model, method: str, horizon: int | None, progress: Progress) ->
         if best is None or found.freedom > _WORTH_THE_TIME * best.freedom:
             best = found
     if best is None:
+        failures += [_LESS_UNKNOWN] * bool(model.unknown.any())
         raise SynthesisError("no certificate was found.\n" + "\n".join(failures))
     return best
 
@@ -106,9 +117,10 @@ def _best(model: Model, method: str, horizon: int | None, progress: Progress) ->
 def _attempt(anchor: Anchor, method: str, horizon: int | None, progress: Progress) -> _Found:
     design = _DESIGNERS[method](anchor, progress)
     progress("proving the design")
-    proof = Proof(anchor.model.system, StoredDesign(method, 1, design))
+    design |= {"between_samples": np.array(1.0)} if anchor.model.between_samples else {}
+    proof = Proof(anchor.model.system.origin, StoredDesign(method, 1, design))
     progress("choosing the horizon")
-    anchor = anchor.at(proof.tube.ending.equilibria[0])
+    anchor = anchor.at(proof.tube.ending.homes[0])
     proof = proof.with_horizon(horizon or choose_horizon(anchor, proof))
     if horizon is None and proof.tube.is_local and not anchor.is_pinned:
         proof = _freest_horizon(proof, progress)

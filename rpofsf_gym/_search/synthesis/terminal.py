@@ -34,7 +34,7 @@ def find_terminal(anchor: Anchor, margins: Array, tube_gain: Array) -> RegionDes
     ):
         for share, haste in _ATTEMPTS:
             room = np.maximum(anchor.room - margins, 0.05 * anchor.room)
-            room[model.dynamics.curved_axes] *= share
+            room[model.planned_axes(model.dynamics.curved_axes)] *= share
             metric = _largest_ellipsoid(anchor, gain, room, haste)
             if metric is None:
                 continue

@@ -2,14 +2,19 @@
 
 import abc
 
-from ..._native import MachineCode, Record
+import numpy as np
+
+from ..._native import Indices, MachineCode, Matrix, Record, Stack
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
+from ..model import Model
 from ..plan import Plan
 
 
 class Ending(Record, Shared, abc.ABC):
     """A family of nominal courses, each of which can be followed for ever.
+
+    The arrays have a first axis over the regions, and tell a planner where to end.
 
     Attributes:
         holds: `(ending, curved: Enclosure, plan) -> bool`. Whether the course from the plan's last
@@ -17,11 +22,37 @@ class Ending(Record, Shared, abc.ABC):
             from its handover on, keep that tube inside the region `plan.region`.
         regions: The number of regions. A tube proves lasting margins for each.
         headroom: How many domains a course may move from its goal before it must be renewed.
+        homes: A goal `(x, u)` in each region.
+        metrics: A plan ends some radius from its goal, in this metric.
+        reaches: What a unit of that radius adds to each row.
+        cores: The box that must hold the goal with those reaches, and `boxes` the one that must
+            hold it with the lasting margins too.
+        centres: The middle of the course less the goal, and `extents` its half-width in each row.
+        is_moving: The states along which a goal moves steadily.
     """
 
     holds: MachineCode
+    model: Model
     regions: int
     headroom: float
+    homes: Matrix
+    metrics: Stack
+    reaches: Matrix
+    cores: Stack
+    boxes: Stack
+    centres: Matrix
+    extents: Matrix
+    is_moving: Indices
+
+    def __init__(self, model: Model, homes: Array) -> None:
+        self.model, self.homes, self.regions = model, homes, len(homes)
+        self.centres, self.is_moving = np.zeros_like(homes), np.zeros(model.n, int)
+        self.extents = np.zeros((len(homes), len(model.limits.rows)))
+
+    @property
+    @abc.abstractmethod
+    def description(self) -> str:
+        """Completes "plans end"."""
 
     @abc.abstractmethod
     def next_point(self, plan: Plan, point: Array, later: int) -> tuple[Array, bool]:

@@ -7,7 +7,8 @@ On a *core*, a box of `(x, u)`, the law `u = goal_u + K (x - goal_x)` contracts 
 That holds for every goal, so the planner picks one. It need not be exact. With
 `leak = |M (f(goal) - goal_x - motion)|`, the set `|M (x - goal_x)| <= radius` is invariant if
 `radius >= leak / (1 - rate)` and the set lies in the core. The goal moves by `motion` in each step,
-along states that nothing depends on; elsewhere `motion` is zero.
+along states that nothing depends on; elsewhere `motion` is zero. The goal's assumed states are the
+plan's, so these take no part.
 """
 
 import math
@@ -17,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model.structure import shift_response
-from ..._native import Indices, Matrix, Stack, Vector, entry, machine_code, native, run
+from ..._native import Matrix, Stack, Vector, entry, machine_code, native, run
 from ..._support.errors import CertificateError
 from ..._support.validation import Array
 from ..intervals.expansion import around
@@ -67,7 +68,7 @@ def inverse_metric(name: str, metric: Array, scale: Array) -> Array:
 def unit_set(model: Model, gain: Array, metric: Array) -> tuple[Array, Array]:
     """The matrix from the unit ball onto `(x, u) - goal`, and each row's extent on it."""
     inverse = inverse_metric("terminal metric", metric, model.limits.half_width[: model.n])
-    onto_points = np.vstack([inverse, gain @ inverse])
+    onto_points = np.vstack([inverse * (1 - model.is_assumed[:, None]), gain @ inverse])
     reach = np.linalg.norm(model.limits.rows @ onto_points, axis=1)
     return onto_points, SLACK * reach + 1e-12 * model.limits.scale
 
@@ -96,24 +97,17 @@ class Equilibria(Ending):
         moving: The states along which a goal may move.
     """
 
-    model: Model
-    equilibria: Matrix
     gains: Stack
-    metrics: Stack
-    cores: Stack
-    boxes: Stack
     rates: Vector
-    reaches: Matrix
     roundings: Matrix
-    is_moving: Indices
 
     def __init__(
         self, model: Model, designs: Sequence[RegionDesign], moving: Sequence[int]
     ) -> None:
-        self.model, self.regions = model, len(designs)
-        self.equilibria, self.gains, self.metrics, self.cores, self.boxes = map(
+        homes, self.gains, self.metrics, self.cores, self.boxes = map(
             np.array, zip(*designs, strict=True)
         )
+        super().__init__(model, homes)
         proved = [prove_contraction(model, design) for design in designs]
         self.rates, self.reaches, self.roundings = map(np.array, zip(*proved, strict=True))
         self.is_moving = np.isin(np.arange(model.n), moving)
@@ -122,6 +116,12 @@ class Equilibria(Ending):
             if not may_move(model, state):
                 raise CertificateError(f"no ending can move along {model.limits.names[state]}")
         self.holds = machine_code(_holds)
+
+    @property
+    def description(self) -> str:
+        if self.is_moving.any():
+            return "in a steady motion"
+        return f"at any equilibrium of {self.regions} region{'s' * (self.regions > 1)}"
 
     def law(self, region: int, goal: Array, state: Array) -> Array:
         n = self.model.n
@@ -141,11 +141,12 @@ def may_move(model: Model, state: int) -> bool:
     return bool(is_own and model.per_level[state] > 0 and not model.limits.reads[state])
 
 
-@entry
-def _holds(ending: Equilibria, curved: Enclosure, plan: Plan) -> bool:
-    model, region, goal = ending.model, plan.region, plan.goal
-    n, size, reach = model.n, len(goal), ending.reaches[region]
-    core, box = ending.cores[region], ending.boxes[region]
+@native
+def find_radius(ending: Equilibria, plan: Plan) -> bool:
+    """Of the least invariant ball that holds the last state. `motion` is left at `f(goal)`."""
+    model, region, goal, n = ending.model, plan.region, plan.goal, ending.model.n
+    for i in range(n):
+        goal[i] = plan.points[plan.steps, i] if model.is_assumed[i] else goal[i]
     run(model.dynamics.value, goal, plan.motion)
     leak = distance = 0.0
     for row in range(n):
@@ -157,10 +158,17 @@ def _holds(ending: Equilibria, curved: Enclosure, plan: Plan) -> bool:
             offset += ending.metrics[region, row, i] * (plan.points[plan.steps, i] - goal[i])
         leak, distance = leak + drift * drift, distance + offset * offset
     least = math.sqrt(leak) / (1 - ending.rates[region])
-    if not math.isfinite(distance + least):
-        return False
     plan.radius = SLACK * max(math.sqrt(distance), least)
+    return math.isfinite(distance + least)
 
+
+@entry
+def _holds(ending: Equilibria, curved: Enclosure, plan: Plan) -> bool:
+    model, region, goal = ending.model, plan.region, plan.goal
+    n, size, reach = model.n, len(goal), ending.reaches[region]
+    core, box = ending.cores[region], ending.boxes[region]
+    if not find_radius(ending, plan):
+        return False
     for i in range(n):
         plan.motion[i] = plan.motion[i] - goal[i] if ending.is_moving[i] else 0.0
         # Nothing may ever stand in a moving goal's way.
@@ -168,7 +176,7 @@ def _holds(ending: Equilibria, curved: Enclosure, plan: Plan) -> bool:
             return False
         if plan.motion[i] < 0 and max(core[0, i], box[0, i]) > -math.inf:
             return False
-        turns = (goal[i] - ending.equilibria[region, i]) / (2 * math.pi)
+        turns = (goal[i] - ending.homes[region, i]) / (2 * math.pi)
         plan.shift[i] = 2 * math.pi * np.rint(turns) if model.is_angle[i] else 0.0
     # The row after the last step is free for the margins of the whole course.
     margins = plan.margins[plan.steps]
@@ -185,20 +193,14 @@ def _holds(ending: Equilibria, curved: Enclosure, plan: Plan) -> bool:
                 return False
     if not limits_hold(model.limits, curved, goal, margins, UNPROVED):
         return False
-    apply_law(ending, plan, plan.steps)
+    last = plan.points[plan.steps]
+    for j in range(n, size):
+        last[j] = goal[j]
+        for i in range(n):
+            last[j] += ending.gains[region, j - n, i] * (last[i] - goal[i])
     for row in range(len(margins)):
         margins[row] = plan.lasting[row]
     return True
-
-
-@native
-def apply_law(ending: Equilibria, plan: Plan, k: int) -> None:
-    """Set the input of step `k` by the law of the plan's ending."""
-    n, point = ending.model.n, plan.points[k]
-    for j in range(n, len(point)):
-        point[j] = plan.goal[j]
-        for i in range(n):
-            point[j] += ending.gains[plan.region, j - n, i] * (point[i] - plan.goal[i])
 
 
 @native

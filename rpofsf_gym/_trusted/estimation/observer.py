@@ -43,6 +43,12 @@ class NoiseImage:
 
 def bounded_enclosure(model: Model) -> Enclosed:
     """The enclosure on the whole box, with the rounding of the highest level that it allows."""
+    if model.has_assumed:
+        name = model.limits.names[int(model.is_assumed.argmax())]
+        raise CertificateError(
+            f"the paper's observer allows only additive noise, and {name} is not additive. Leave "
+            'method and estimator at "auto"'
+        )
     largest = np.abs(model.limits.box).max(axis=0)[: model.n]
     if not np.isfinite(largest).all():
         name = model.limits.names[int(largest.argmax())]

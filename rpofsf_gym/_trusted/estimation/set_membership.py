@@ -5,14 +5,15 @@ With `f` and `h` expanded around the middle of the set's box, and their remainde
     predict:  X <- f(middle, u) + A (X - middle) + E w + remainder
     cut:      X <- X within |h(middle) + C (x - middle) - y| <= |F| + remainder
 
-A certified action keeps the state in its bounds, so these cut the prediction too.
+A certified action keeps the state in its bounds, so these cut the prediction too. An assumed state
+is in its bounds anyway. One that never changes keeps its box, which then cuts the rest of the set.
 """
 
 import math
 
 import numpy as np
 
-from ..._native import Matrix, Vector, entry, machine_code, native
+from ..._native import Indices, Matrix, Vector, entry, machine_code, native
 from ..._support.validation import Box
 from ..intervals.expansion import Expansion, expand
 from ..model import SINGLE, Model, with_box
@@ -24,6 +25,7 @@ from .state_set import ULPS, StateSet, centre_box, cut, from_box, retire, tighte
 _STEPS_KEPT = 6
 # A vast prior loses 13 digits to rounding in each pass.
 _MOST_PASSES = 40
+_WORTH_A_CUT = 1.2
 
 
 class SetEstimator(Estimator):
@@ -43,7 +45,10 @@ class SetEstimator(Estimator):
     sensor_box: Vector
     domain_low: Vector
     domain_high: Vector
+    fixed: Indices
+    axis: Vector
     block: int
+    per_step: int
     excess: Vector
     inflation: float
 
@@ -54,7 +59,9 @@ class SetEstimator(Estimator):
         self.process = with_box(model.process_noise, model.allowance)
         self.process_box, self.sensor_box = model.process_box, model.measurement_box
         self.domain_low, self.domain_high = (end[: model.n] for end in model.domain)
-        self.states = StateSet(model.n, _STEPS_KEPT * (self.process.shape[1] + model.p))
+        self.fixed, self.axis = np.flatnonzero(model.is_fixed), np.zeros(model.n)
+        self.per_step = self.process.shape[1] + model.p + len(self.fixed)
+        self.states = StateSet(model.n, _STEPS_KEPT * self.per_step)
         self.excess = np.zeros(model.p)
         self.needs_shaving = not model.output.is_affine or bool(model.is_wrapped.any())
         self._start, self._advance = machine_code(start), machine_code(advance)
@@ -70,6 +77,22 @@ class SetEstimator(Estimator):
     def update(self, known_safe: bool) -> None:
         if not self._advance(self, known_safe):
             self.review()
+
+    def become(self, other: "SetEstimator") -> None:
+        """Take over the set of another that has no fault."""
+        for name in "low", "high", "centre", "generators", "shape", "slop", "extent":
+            getattr(self.states, name)[:] = getattr(other.states, name)
+        self.newest[:], self.estimate.turns, self.block = (
+            other.newest,
+            other.estimate.turns,
+            other.block,
+        )
+        self.fault, self.contradicted, self.inflation, self.states.is_trusted = (
+            None,
+            False,
+            1.0,
+            True,
+        )
 
     def review(self) -> None:
         """Put into words what an update found unusual."""
@@ -118,11 +141,7 @@ def advance(estimator: SetEstimator, known_safe: bool) -> bool:
 @native
 def _predict(estimator: SetEstimator, known_safe: bool) -> None:
     states, step, noise = estimator.states, estimator.dynamics, estimator.process
-    n, limits, per_step = (
-        len(states.low),
-        estimator.model.limits,
-        noise.shape[1] + estimator.model.p,
-    )
+    n, limits, per_step = len(states.low), estimator.model.limits, estimator.per_step
     centre_box(states)
     for i in range(n):
         step.point[i], step.reach[i] = (
@@ -133,7 +152,7 @@ def _predict(estimator: SetEstimator, known_safe: bool) -> None:
     for j in range(len(estimator.action)):
         step.point[n + j] = estimator.action[j]
     states.is_trusted = expand(step) and states.is_trusted
-    block = estimator.block = (estimator.block + per_step) % (_STEPS_KEPT * per_step)
+    block = estimator.block = (estimator.block + per_step) % len(states.seen)
     retire(states, block, block + per_step, states.gain)
     transform(states, step.slope, step.value)
     for i in range(n):
@@ -143,11 +162,43 @@ def _predict(estimator: SetEstimator, known_safe: bool) -> None:
         states.slop[i], reach = 0.0, estimator.process_box[i] + step.remainder[i]
         for j in range(n):
             reach += abs(step.slope[i, j]) * states.radius[j]
-        states.low[i], states.high[i] = step.value[i] - reach, step.value[i] + reach
+        if not estimator.model.is_fixed[i]:
+            states.low[i], states.high[i] = step.value[i] - reach, step.value[i] + reach
         if known_safe:
             states.low[i] = max(states.low[i], limits.low[i])
             states.high[i] = min(states.high[i], limits.high[i])
     tighten_box(states)
+    _keep_assumed(estimator)
+
+
+@native
+def _keep_assumed(estimator: SetEstimator) -> None:
+    """Where nothing is proved any more, this still keeps the model where it is defined."""
+    states, least, most = estimator.states, estimator.domain_low, estimator.domain_high
+    for i in range(len(least) if estimator.model.has_assumed else 0):
+        if estimator.model.is_assumed[i]:
+            states.low[i] = min(max(states.low[i], least[i]), most[i])
+            states.high[i] = min(max(states.high[i], least[i]), most[i])
+
+
+@native
+def _cut_by_fixed_boxes(estimator: SetEstimator) -> bool:
+    """The zonotope would otherwise widen for ever along a state that no output shows.
+
+    True if that leaves nothing.
+    """
+    states, axis = estimator.states, estimator.axis
+    first = estimator.block + estimator.process.shape[1] + estimator.model.p
+    for k in range(len(estimator.fixed) if states.is_trusted else 0):
+        i = estimator.fixed[k]
+        centre_box(states)
+        if states.extent[i] > _WORTH_A_CUT * states.radius[i]:
+            axis[i], offset = 1.0, states.middle[i] - estimator.output.point[i]
+            excess = cut(states, axis, estimator.output.point, offset, states.radius[i], first + k)
+            axis[i] = 0.0
+            if excess > 0:
+                return True
+    return False
 
 
 @native
@@ -202,6 +253,9 @@ def _correct(estimator: SetEstimator) -> None:
             estimator.excess[most_surprising] = gap * estimator.sensor_box[most_surprising]
             is_contradicted, states.is_trusted = True, False
             tighten_box(states)
+    _keep_assumed(estimator)
+    if _cut_by_fixed_boxes(estimator):
+        estimator.excess[most_surprising] = 1e-9 * estimator.sensor_box[most_surprising]
     # More noise makes the estimate follow the measurements, and not a model that is wrong.
     factor = 4.0 if is_contradicted else 0.98
     estimator.inflation = min(max(factor * estimator.inflation, 1.0), 1e4)

@@ -66,12 +66,8 @@ class CellEnclosure:
         With `hull_only`, spend just one where more would barely narrow the bounds on the whole box.
         """
         effort = 0.0 if hull_only and effort > 0 and self._is_small(box) else effort
-        counts, axes = self._cuts(box, self._budget * effort), self._function.curved
-        places = np.indices(counts[axes].tolist() or [1]).reshape(max(len(axes), 1), -1)
-        lows, highs = (np.tile(end, (places.shape[1], 1)) for end in box)
-        for axis, place in zip(axes, places, strict=False):
-            edges = np.linspace(box[0][axis], box[1][axis], counts[axis] + 1)
-            lows[:, axis], highs[:, axis] = edges[place], edges[place + 1]
+        axes = self._function.curved
+        lows, highs = _grid(box, axes, self._cuts(box, self._budget * effort))
         parts, allowed = [self.on(lows, highs)], _MOST_HALVED
         for _ in range(_DEEPEST if len(axes) and effort >= 1 else 0):
             is_bounded = parts[-1].are_bounded()
@@ -148,6 +144,26 @@ class CellEnclosure:
                 failures = (~cells.are_bounded()).reshape(3, -1).sum(axis=0)
                 counts = trials[np.lexsort([counts[axes], failures])[0]]
         return counts
+
+
+def value_bounds(function: Expandable, box: Box) -> Box:
+    """Bounds on a function's values alone; infinite where it may be undefined."""
+    axes, budget = function.curved, min(_MAX_CELLS, 0.05 * _WORK / len(function.tape))
+    counts = np.ones(len(box[0]), int)
+    for axis in np.tile(axes, 12):
+        counts[axis] *= 2 if 2 * counts.prod() <= budget else 1
+    bounds = _Bounds(function, *_grid(box, np.flatnonzero(counts > 1), counts))
+    machine_code(_bound_each)(bounds)
+    return bounds.lowest.min(axis=0), bounds.highest.max(axis=0)
+
+
+def _grid(box: Box, axes: Any, counts: Any) -> Box:
+    places = np.indices(counts[axes].tolist() or [1]).reshape(max(len(axes), 1), -1)
+    lows, highs = (np.tile(end, (places.shape[1], 1)) for end in box)
+    for axis, place in zip(axes, places, strict=False):
+        edges = np.linspace(box[0][axis], box[1][axis], counts[axis] + 1)
+        lows[:, axis], highs[:, axis] = edges[place], edges[place + 1]
+    return lows, highs
 
 
 class _Bounds(Record):

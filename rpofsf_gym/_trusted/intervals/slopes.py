@@ -19,7 +19,7 @@ from .singularities import UnboundedError
 from .tape import Tape
 
 # Keeps the derivative of a Euclidean norm finite at zero; far below the rounding allowance.
-_NORM_FLOOR = 1e-30
+NORM_FLOOR = 1e-30
 
 
 class Slopes(NamedTuple):
@@ -87,7 +87,7 @@ class Map(Record, Shared):
         self.graph = Graph(dense_function(self.name, [point], [traced.expression(point)]))
         self.expandable = Expandable(self.graph)
         (self.reads, self.bends), self.curved_axes = dependence(self.graph), self.expandable.curved
-        self.smooth = dense_function(self.name, [point], [traced.expression(point, _NORM_FLOOR)])
+        self.smooth = dense_function(self.name, [point], [traced.expression(point, NORM_FLOOR)])
         self.value = Routine(function)
 
     @property
@@ -101,10 +101,10 @@ class Map(Record, Shared):
         rows = ca.vec(ca.cse(ca.jacobian(self.smooth(point), point)).T)
         return dense_function(self.name, [point], [rows])
 
-    def expanded_at(self, point: Array) -> Expansion:
+    def expanded_at(self, point: Array, reach: Array | float = 0.0) -> Expansion:
         """The value and the slope with which the online proofs expand it."""
         expansion = Expansion(self.expandable)
-        expansion.point[:] = point
+        expansion.point[:], expansion.reach[:] = point, reach
         machine_code(expand)(expansion)
         return expansion
 

@@ -8,6 +8,11 @@ With slopes `A, B, C`, and remainders `a, b, c` that bound what the slopes miss:
 
 The observer evaluates the model only inside a box that holds the true state, and continues it
 with the slopes beyond. So `b` and `c` stay bounded wherever the estimate goes.
+
+Where the model has assumed states, the observer is linear about the plan instead. Then `b = a`, `c`
+is the output's remainder between the state and the plan, and both include a push; see `pushes`.
+That observer may have other slopes than the plant: one serves all values of the parameters, and the
+recursion holds for each *cell* of them on its own, since they never change.
 """
 
 from typing import NamedTuple
@@ -18,6 +23,7 @@ from ..._support.errors import CertificateError
 from ..._support.validation import Array
 from ..model import SLACK, Enclosed, Model
 from ..plan import Transition
+from .pushes import UsualPush
 
 _LONGEST_RESPONSE = 2**14
 # The share of the usual number of cells that is spent on a region.
@@ -31,14 +37,46 @@ class Effects(NamedTuple):
     later: Array
 
 
+class PushEffects(NamedTuple):
+    """What a unit of each push has added to the watched rows by each step.
+
+    Attributes:
+        steady: With its sign, if it never changes.
+        varying: In magnitude, if it may.
+        later: A bound on what either adds after the last step.
+        crossing: A steady push on a state also causes this varying one, by the output's remainder.
+    """
+
+    steady: Array
+    varying: Array
+    later: Array
+    crossing: Array
+
+    def course(self, push: UsualPush) -> Array:
+        return np.asarray(abs(self.steady @ push.steady).sum(axis=2) + self.varying @ push.varying)
+
+
 class JointErrors:
     """The recursion for constant slopes: `z+ = transition z + noise w + entry r`, `z = (d, e)`.
 
     `watch @ z` gives each constraint row's deviation and then `e`. With `m` a bound on their
     magnitudes, the remainders obey `|r| <= remainder_gain @ m + floor + level * growth`.
+    A push adds `push_entry @ push` to that, and the floor includes the enclosure's own.
+    `believed` has the slopes of a linear observer.
     """
 
-    def __init__(self, model: Model, enclosed: Enclosed, feedback: Array, gain: Array) -> None:
+    def __init__(
+        self,
+        model: Model,
+        enclosed: Enclosed,
+        feedback: Array,
+        gain: Array,
+        believed: Enclosed | None = None,
+    ) -> None:
+        self.is_linear, self.believed = (
+            model.has_assumed or believed is not None,
+            believed or enclosed,
+        )
         self.model, self.enclosed, self.feedback, self.gain = model, enclosed, feedback, gain
         n, m, p, rows = model.n, model.m, model.p, model.limits.rows
         dynamics, output = enclosed.dynamics, enclosed.output
@@ -49,12 +87,17 @@ class JointErrors:
         self.transition[:n, n:] = -b @ feedback
         self.transition[:n, :n] = a - self.transition[:n, n:]
         self.transition[n:, n:] = kept @ a
+        if self.is_linear:
+            # The observer's own state `d - e` takes its own step, and then the plant's reading.
+            own = self.believed.dynamics.middle @ np.vstack([np.eye(n), feedback])
+            own -= gain @ self.believed.output.middle @ own
+            self.transition[n:] = kept @ self.transition[:n] - np.hstack([own, -own])
         self.entry = np.zeros((2 * n, 2 * n + p))
         self.entry[:n, :n], self.entry[n:, n : 2 * n] = np.eye(n), kept
-        self.entry[n:, 2 * n :] = -gain
+        self.entry[n:, 2 * n :], shared = -gain, np.vstack([np.eye(n), kept])
         self.noise = np.hstack(
             [
-                (self.entry[:, :n] + self.entry[:, n : 2 * n]) @ model.process_noise,
+                shared @ model.process_noise,
                 self.entry[:, 2 * n :] @ model.measurement_noise,
             ]
         )
@@ -65,18 +108,30 @@ class JointErrors:
 
         self.remainder_gain = np.zeros((2 * n + p, len(rows) + n))
         self.remainder_gain[:n, : n + m] = dynamics.radius
-        self.remainder_gain[n : 2 * n, -n:] = dynamics.radius[:, :n]
-        self.remainder_gain[2 * n :, -n:] = output.radius @ (abs(a) + dynamics.radius[:, :n])
+        onward = output.radius @ (abs(dynamics.middle) + dynamics.radius)
+        if self.is_linear:
+            self.entry[:, :n], self.remainder_gain[2 * n :, : n + m] = shared, onward
+        else:
+            self.remainder_gain[n:, -n:] = np.vstack([dynamics.radius, onward])[:, :n]
+        self.push_entry = np.zeros((2 * n + p, n + p))
+        self.push_entry[:n, :n] = np.eye(n)
+        self.push_entry[2 * n :] = np.hstack([output.radius, np.eye(p)])
         rounding, growth = enclosed.process_rounding, enclosed.process_growth
         pushed = abs(model.process_noise).sum(axis=1) + rounding
         sensed = output.radius @ pushed + enclosed.measurement_rounding
-        self.floor = np.concatenate([rounding, rounding, sensed])
+        self.floor = np.concatenate([rounding, rounding, sensed]) + self.push_entry @ enclosed.push
         sensed = output.radius @ growth + enclosed.measurement_growth
         self.growth = np.concatenate([growth, growth, sensed])
 
     def observe(self, points: Array, deviation: Array, step: Transition, shift: Array) -> Array:
         """One step of the observer, as in `Tube.observe`. The region lies `shift` further on."""
-        model, n, enclosed = self.model, self.model.n, self.enclosed
+        model, n, enclosed = self.model, self.model.n, self.believed
+        if self.is_linear:
+            prediction = enclosed.dynamics.middle @ np.append(
+                deviation, step.action - points[0, n:]
+            )
+            reading = model.output.value.at(points[1, :n]) + enclosed.output.middle @ prediction
+            return np.asarray(prediction + self.gain @ (step.next_measurement - reading))
         low, high = (end[:n] + shift[:n] for end in enclosed.region)
         estimate = points[0, :n] + deviation
         inside = np.clip(estimate, low, high)
@@ -118,6 +173,19 @@ class JointErrors:
         loop = Effects(_times(through, self.remainder_gain), later @ self.remainder_gain)
         return noise, growth, loop
 
+    def pushes(self, responses: Array, tail: Array) -> PushEffects:
+        if not self.model.has_assumed:
+            return PushEffects(
+                responses[:, :, :0], responses[:, :, :0], tail[:, :0], np.zeros((0, 0))
+            )
+        n, through = self.model.n, _times(responses, self.entry)
+        direct, crossing = self.push_entry.copy(), np.zeros((len(self.push_entry.T),) * 2)
+        direct[2 * n :, :n], crossing[n:, :n] = 0.0, self.push_entry[2 * n :, :n]
+        added = np.array([_times(through, direct), _times(abs(through), self.push_entry)])
+        steady, varying = np.cumsum(added, axis=1) - added
+        later = (abs(through[-1]) + tail @ abs(self.entry)) @ self.push_entry
+        return PushEffects(steady, varying, later, crossing)
+
 
 class AllTimeBound:
     """Bounds on the watched rows that hold for ever, by a small-gain argument.
@@ -131,6 +199,7 @@ class AllTimeBound:
         noise_total: The bound without remainders, from a start with no error.
         steady: The same with remainders, and `growth` what each level adds to it.
         steady_margins: `steady` on the constraint rows, with the cast of the action.
+        pushes: See `JointErrors.pushes`.
     """
 
     def __init__(self, errors: JointErrors, least: int = 1) -> None:
@@ -139,26 +208,37 @@ class AllTimeBound:
         noise, growth, (self.loop_steps, self.loop_tail) = errors.effects(self.responses, self.tail)
         self.noise_steps, self.noise_total = noise.steps, noise.steps.sum(axis=0) + noise.later
         self.growth_steps, self.growth_total = growth.steps, growth.steps.sum(axis=0) + growth.later
-
-        n = model.n
-        scale = np.concatenate([model.limits.scale, model.limits.half_width[:n]])
-        loop = (self.loop_steps.sum(axis=0) + self.loop_tail) * scale / scale[:, None]
-        loop_gain, identity = _spectral_radius(loop), np.eye(len(loop))
-        if not loop_gain < 0.999:
-            raise too_nonlinear(loop_gain)
-        amplifier = abs(np.linalg.solve(identity - loop, identity + 1e-10)) * SLACK
-        # This inequality is the proof; the eigenvalue and the solve only propose.
-        if not (amplifier >= identity + loop @ amplifier).all():
-            raise too_nonlinear(loop_gain)
-        self.amplifier = SLACK * amplifier * scale[:, None] / scale
+        n, self.pushes = model.n, errors.pushes(self.responses, self.tail)
+        self.amplifier, loop_gain = amplifier_of(
+            model, self.loop_steps.sum(axis=0) + self.loop_tail
+        )
         self.steady: Array = self.amplifier @ self.noise_total
         self.growth: Array = self.amplifier @ self.growth_total
-        self.steady_margins: Array = self.steady[:-n] + model.cast_margins
+        self.offsets = model.cast_margins
+        self.steady_margins: Array = self.steady[:-n] + self.offsets
         self.constants = {
             "feedback_rate": _spectral_radius(errors.transition[:n, :n]),
             "observer_rate": _spectral_radius(errors.transition[n:, n:]),
             "loop_gain": loop_gain,
         }
+
+    def pushed(self, push: UsualPush) -> Array:
+        """About what a push adds to `steady`."""
+        return np.asarray(self.amplifier @ self.pushes.course(push).max(axis=0))
+
+
+def amplifier_of(model: Model, loop: Array) -> tuple[Array, float]:
+    """A matrix `M >= I + loop @ M` with no negative entry, and the loop's gain."""
+    scale = np.concatenate([model.limits.scale, model.limits.half_width[: model.n]])
+    loop = loop * scale / scale[:, None]
+    loop_gain, identity = _spectral_radius(loop), np.eye(len(loop))
+    if not loop_gain < 0.999:
+        raise too_nonlinear(loop_gain)
+    amplifier = abs(np.linalg.solve(identity - loop, identity + 1e-10)) * SLACK
+    # This inequality is the proof; the eigenvalue and the solve only propose.
+    if not (amplifier >= identity + loop @ amplifier).all():
+        raise too_nonlinear(loop_gain)
+    return SLACK * amplifier * scale[:, None] / scale, loop_gain
 
 
 def _times(stack: Array, factor: Array) -> Array:

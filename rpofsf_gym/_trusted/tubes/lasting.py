@@ -1,19 +1,31 @@
 """A bound on the watched rows for all later time, from a zonotope of errors."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._native import Indices, Matrix, Record, Stack, Vector, native
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
-from ..model import SLACK
+from ..intervals.expansion import around
+from ..model import SLACK, Model
 from ..plan import Plan
 from .joint import AllTimeBound
-from .zonotope import add_rows, half_width
+from .pushes import UsualPush
+from .zonotope import add_rows, half_width, larger
 
 # What interpolating between sampled steps may add to a steady tube, as a share of it.
 _LOSS = 0.04
+
+
+class Samples(NamedTuple):
+    """One part of `LastingBounds`, with no columns for `u`."""
+
+    rows: Indices
+    responses: Array
+    deviations: Array
+    floors: Array
 
 
 class LastingBounds(Record, Shared):
@@ -25,12 +37,18 @@ class LastingBounds(Record, Shared):
     times the zonotope's box. Any choice of samples is sound.
 
     Attributes:
-        starts: The first sample of each region, and one past the last.
+        cells: Boxes that cover the parameters. A *part* is a region with one of them, and the
+            margins are the largest of all cells that the parameters' enclosure meets.
+        starts: The first sample of each part, and one past the last.
         rows: The watched row of each sample.
-        responses: Each sample's, on the rows `d`, `u` and `e`; and `deviations` likewise.
+        responses: Each sample's, on the rows `d`, `u`, `e` and any steady pushes; and `deviations`
+            likewise. Further deviations give what a unit of each varying push has added by then.
         floors: Each sample's noise, with its deviation.
+        offsets: What each part's margins need beyond the errors, as for the action's cast.
     """
 
+    cells: Stack
+    is_fixed: Indices
     starts: Indices
     rows: Indices
     responses: Matrix
@@ -38,24 +56,54 @@ class LastingBounds(Record, Shared):
     floors: Vector
     amplifiers: Stack
     growths: Matrix
-    cast_margins: Vector
+    offsets: Matrix
 
-    def __init__(self, bounds: Sequence[AllTimeBound]) -> None:
-        model, regions = bounds[0].model, [_sample_rows(bound) for bound in bounds]
-        rows, samples, deviations = (np.concatenate(part) for part in zip(*regions, strict=True))
-        self.starts, self.rows = np.cumsum([0, *(len(region[0]) for region in regions)]), rows
+    def __init__(
+        self,
+        model: Model,
+        regions: Sequence[Samples],
+        amplifiers: Array,
+        growths: Array,
+        offsets: Array,
+    ) -> None:
+        rows, responses, deviations, self.floors = map(np.concatenate, zip(*regions, strict=True))
+        self.starts, self.rows = np.cumsum([0, *(len(region.rows) for region in regions)]), rows
         inputs = [model.n] * model.m
-        self.responses = np.insert(samples[:, :-1], inputs, 0.0, axis=1)
-        self.deviations = np.insert(deviations[:, :-1], inputs, 0.0, axis=1)
-        self.floors = samples[:, -1] + deviations[:, -1]
-        self.amplifiers = np.array([bound.amplifier for bound in bounds])
-        self.growths = np.array([bound.growth for bound in bounds])
-        self.cast_margins = model.cast_margins
+        self.responses = np.insert(responses, inputs, 0.0, axis=1)
+        self.deviations = np.insert(deviations, inputs, 0.0, axis=1)
+        self.amplifiers, self.growths, self.offsets = amplifiers, growths, offsets
+        self.cells, self.is_fixed = model.cells(np.ones(model.n)), model.is_fixed
+
+
+def sampled(
+    bounds: Sequence[AllTimeBound], usual_pushes: Sequence[UsualPush], cells: Array
+) -> LastingBounds:
+    """For parts with constant slopes. The pushes only guide the choice of samples."""
+    samples = [_sample_rows(bound, push) for bound, push in zip(bounds, usual_pushes, strict=True)]
+    amplifiers, growths, offsets = (
+        np.array([getattr(b, name) for b in bounds]) for name in ("amplifier", "growth", "offsets")
+    )
+    lasting = LastingBounds(bounds[0].model, samples, amplifiers, growths, offsets)
+    lasting.cells = cells
+    return lasting
 
 
 @native
-def bound_lasting(
+def meets(bounds: LastingBounds, cell: int, centre: Vector, radius: Vector) -> bool:
+    """Whether a box of states meets the cell's values of the parameters."""
+    for i in range(len(radius) if len(bounds.cells) > 1 else 0):
+        low, high = around(centre[i], radius[i])
+        if bounds.is_fixed[i] and (
+            high < bounds.cells[cell, 0, i] or bounds.cells[cell, 1, i] < low
+        ):
+            return False
+    return True
+
+
+@native
+def widen_lasting(
     bounds: LastingBounds,
+    cell: int,
     errors: Matrix,
     count: int,
     plan: Plan,
@@ -63,45 +111,69 @@ def bound_lasting(
     box: Vector,
     peaks: Vector,
 ) -> None:
-    """Set `plan.lasting` from the zonotope `errors`. The last three are room to work in."""
-    region, n = plan.region, len(plan.start)
-    for i in range(len(box)):
+    """Make `plan.lasting` cover the zonotope `errors`. The last three are room to work in.
+
+    But `box` holds the varying pushes, if there are any, after an entry for each row of `errors`.
+    """
+    part, n = plan.region * len(bounds.cells) + cell, len(plan.start)
+    for i in range(len(errors)):
         box[i] = 0.0 if n <= i < len(plan.goal) else half_width(errors[i], count)
+    _find_peaks(bounds, part, errors, count, carried, box, peaks)
+    for row in range(len(plan.lasting)):
+        margin = plan.level * bounds.growths[part, row]
+        for i in range(len(peaks)):
+            margin += bounds.amplifiers[part, row, i] * peaks[i]
+        plan.lasting[row] = larger(plan.lasting[row], SLACK * margin + bounds.offsets[part, row])
+
+
+@native
+def _find_peaks(
+    bounds: LastingBounds,
+    part: int,
+    errors: Matrix,
+    count: int,
+    carried: Vector,
+    box: Vector,
+    peaks: Vector,
+) -> None:
     for row in range(len(peaks)):
         peaks[row] = 0.0
-    for sample in range(bounds.starts[region], bounds.starts[region + 1]):
+    for sample in range(bounds.starts[part], bounds.starts[part + 1]):
         peak, ceiling, row = bounds.floors[sample], 0.0, bounds.rows[sample]
         for i in range(len(box)):
             peak += bounds.deviations[sample, i] * box[i]
+        for i in range(len(errors)):
             ceiling += abs(bounds.responses[sample, i]) * box[i]
         # Most samples cannot raise the peak even when the zonotope is taken for its box.
         if not peak + ceiling <= peaks[row]:
-            add_rows(carried, 0.0, 1.0, bounds.responses[sample], errors, 0, len(box), count)
-            peak += half_width(carried, count)
-            peaks[row] = peaks[row] if peak <= peaks[row] or np.isnan(peaks[row]) else peak
-    for row in range(len(plan.lasting)):
-        margin = plan.level * bounds.growths[region, row]
-        for i in range(len(peaks)):
-            margin += bounds.amplifiers[region, row, i] * peaks[i]
-        plan.lasting[row] = SLACK * margin + bounds.cast_margins[row]
+            add_rows(carried, 0.0, 1.0, bounds.responses[sample], errors, 0, len(errors), count)
+            peaks[row] = larger(peaks[row], peak + half_width(carried, count))
 
 
-def _sample_rows(bound: AllTimeBound) -> tuple[Array, Array, Array]:
-    """Each sample's row, its `(response, noise)`, and its deviation."""
+def _sample_rows(bound: AllTimeBound, push: UsualPush) -> Samples:
+    """Each row's course over the steps has the columns `(response, steady, varying, noise)`."""
     noise, n = np.cumsum(bound.noise_steps, axis=0) - bound.noise_steps, bound.model.n
-    courses = np.concatenate([bound.responses, noise[:, :, None]], axis=2)
-    # This last sample, with the tail, covers every step after the responses.
-    for_ever = np.column_stack([np.zeros_like(bound.tail), bound.noise_total])
-    courses = np.concatenate([courses, for_ever[None]])
-    scale, found = np.concatenate([bound.steady[:n], bound.steady[-n:], [1.0]]), []
+    pushes, signed = bound.pushes, 2 * n + len(push.varying)
+    courses = np.dstack([bound.responses, pushes.steady, pushes.varying, noise])
+    # This last sample, with the tails, covers every step after the responses.
+    for_ever = np.column_stack([0 * bound.tail, courses[-1, :, 2 * n : -1], bound.noise_total])
+    tails = np.column_stack([bound.tail, pushes.later, pushes.later, 0 * bound.noise_total])
+    courses, steady = np.concatenate([courses, for_ever[None]]), bound.steady + bound.pushed(push)
+    sizes = steady[:n], steady[-n:], abs(push.steady).sum(axis=1), push.varying, [1.0]
+    scale, found = np.concatenate(sizes), []
+    # A push that vanishes at the region's home may not do so elsewhere.
+    scale[2 * n : -1] += np.resize(
+        np.append(bound.model.process_box, bound.model.measurement_box), 2 * len(push.varying)
+    )
     # The rows of `e` reach the margins only through the remainders, and may be much coarser.
-    reach = (bound.amplifier[:-n] * bound.steady / bound.steady[:-n, None]).max(axis=0)
-    for row, tolerance in enumerate(_LOSS * bound.steady / np.clip(n * reach, 0.05, 1)):
-        course, tail = courses[:, row], np.append(bound.tail[row], 0.0)
-        for step, before, after in _samples(course, scale, tolerance):
-            found.append((row, course[step], np.maximum(before, after) + tail))
+    reach = (bound.amplifier[:-n] * steady / steady[:-n, None]).max(axis=0)
+    for row, tolerance in enumerate(_LOSS * steady / np.clip(n * reach, 0.05, 1)):
+        for step, before, after in _samples(courses[:, row], scale, tolerance):
+            found.append((row, courses[step, row], np.maximum(before, after) + tails[row]))
     rows, samples, deviations = map(np.array, zip(*found, strict=True))
-    return rows, samples, deviations
+    deviations[:, signed:] += samples[:, signed:]
+    deviations[:, 2 * n : signed] += deviations[:, signed:-1] @ pushes.crossing
+    return Samples(rows, samples[:, :signed], deviations[:, :-1], deviations[:, -1])
 
 
 def _samples(course: Array, scale: Array, tolerance: float) -> list[tuple[int, Array, Array]]:

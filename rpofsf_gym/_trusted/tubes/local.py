@@ -9,21 +9,27 @@ step, `K, L` its gains, and remainders `a, c` that `expand` bounds on the tube's
     e+ = p - L (C p + F v + c)          corrected with the newest measurement
 
 `(d, e)` lies in a zonotope, which these maps carry exactly. So the model need be defined only
-where the plan's tube is. From the handover on, the region's gains and `joint` take over.
+where the plan's tube is. Parameters and disturbances are states, so their generators follow the
+plan too. From the handover on, the ending's gains and bounds take over.
+
+With several `pieces`, the plant's slopes are those of a middle course and the observer's are the
+plan's. Then `p` gains `(A - A') d + (B - B') u`, and the innovation `(C - C') d+`.
 """
+
+import abc
 
 import numpy as np
 
 from ..._native import Matrix, Vector, entry, machine_code, native
 from ..._support.validation import Array
-from ..endings.equilibria import Equilibria
 from ..intervals.expansion import Expansion, expand
 from ..model import SINGLE, SLACK, Model, with_box
 from ..plan import Estimate, Plan, Transition, copy
-from .joint import END_EFFORT, AllTimeBound, JointErrors
-from .lasting import LastingBounds, bound_lasting
+from .lasting import LastingBounds, meets, widen_lasting
+from .pieces import Pieces, cut_up, gap_between, observe_middle, start_piece, steer
+from .pushes import Pushes, add_pushes
 from .tube import Prover, Tube
-from .zonotope import add_rows, clear, half_width, reduce_order
+from .zonotope import add_rows, clear, half_width, larger, reduce_order
 
 # When the zonotope holds this many steps' generators, and this many at all, the smaller half gives
 # way to a box.
@@ -31,33 +37,28 @@ _STEPS_KEPT, _LEAST_KEPT = 16, 200
 
 
 class LocalTube(Tube):
+    """Each kind of ending has a subclass, which bounds the errors from the handover on."""
+
     is_local = True
+    lasting: LastingBounds
 
-    def __init__(self, ending: Equilibria, feedback_gains: Array, observer_gains: Array) -> None:
-        super().__init__(ending, feedback_gains, observer_gains)
-        model, regions = self.model, zip(ending.boxes, feedback_gains, observer_gains, strict=True)
-        self.errors = [
-            JointErrors(
-                model, model.enclose((low, high), END_EFFORT, hull_only=True), feedback, observer
-            )
-            for (low, high), feedback, observer in regions
-        ]
-        self.bounds = [AllTimeBound(errors) for errors in self.errors]
-        self.steady_margins = np.array([bound.steady_margins for bound in self.bounds])
-        self.course_margins, self.constants = self.steady_margins[0], self.bounds[0].constants
-        self.lasting = LastingBounds(self.bounds)
-
-    def prover(self, horizon: int) -> Prover:
-        return LocalProver(self.model, self.lasting)
+    def prover(self, horizon: int) -> "LocalProver":
+        return LocalProver(self.model, self.lasting, horizon)
 
     def feedback(self, plan: Plan, step: int) -> Array:
         return plan.feedback[step] if step < plan.handover else super().feedback(plan, step)
+
+    @abc.abstractmethod
+    def observe_later(
+        self, plan: Plan, step: int, points: Array, deviation: Array, transition: Transition
+    ) -> Array:
+        """`observe`, from the handover on."""
 
     def observe(
         self, plan: Plan, step: int, points: Array, deviation: Array, transition: Transition
     ) -> Array:
         if step >= plan.handover:
-            return self.errors[plan.region].observe(points, deviation, transition, plan.shift)
+            return self.observe_later(plan, step, points, deviation, transition)
         model = self.model
         dynamics = model.dynamics.expanded_at(points[0])
         output = model.output.expanded_at(points[1, : model.n])
@@ -70,7 +71,7 @@ class LocalProver(Prover):
     """Each array of generators has a row per quantity, of which the first `count` columns hold.
 
     Attributes:
-        errors: Rows `d`, `u` and `e`; and `following` the same after the step.
+        errors: Rows `d`, `u`, `e` and any steady pushes; and `following` the same after the step.
         innovations: Rows `C p + F v + c`.
         process: `E` with its axis-aligned columns first, as a diagonal; and `sensor` `F`.
     """
@@ -89,8 +90,11 @@ class LocalProver(Prover):
     box: Vector
     peaks: Vector
     most: int
+    pieces: Pieces
+    pushes: Pushes
+    has_pushes: bool
 
-    def __init__(self, model: Model, lasting: LastingBounds) -> None:
+    def __init__(self, model: Model, lasting: LastingBounds, horizon: int) -> None:
         n, half = model.n, model.limits.half_width
         self.model, self.lasting, self.prove = model, lasting, machine_code(_prove)
         self.dynamics, self.output = (
@@ -101,69 +105,127 @@ class LocalProver(Prover):
         self.sensor = with_box(model.measurement_noise, model.reading_rounding)
         added = self.process.shape[1] + self.sensor.shape[1]
         self.most = max(_STEPS_KEPT * added, _LEAST_KEPT)
-        columns = self.most + added
-        self.errors, self.following = (np.zeros((2 * n + model.m, columns)) for _ in range(2))
+        self.pieces, columns = Pieces(model, lasting.cells, horizon), self.most + added + 1
+        self.errors, self.following = (
+            np.zeros((lasting.responses.shape[1], columns)) for _ in range(2)
+        )
         self.innovations, self.row = np.zeros((model.p, columns)), np.zeros(columns)
         self.weights = np.concatenate([1 / half[:n], np.zeros(model.m), 1 / half[:n]])
-        self.box, self.peaks = np.zeros(2 * n + model.m), np.zeros(len(model.limits.rows) + n)
+        self.weights = np.pad(self.weights, (0, len(self.errors) - len(self.weights)))
+        self.box = np.zeros(lasting.deviations.shape[1])
+        self.peaks = np.zeros(len(model.limits.rows) + n)
 
 
 @entry
 def _prove(prover: LocalProver, estimate: Estimate, plan: Plan) -> bool:
-    model, errors, following = prover.model, prover.errors, prover.following
-    n, size, count = model.n, model.n + model.m, model.n
-    clear(errors, 0, count)
-    for i in range(n):
-        errors[i, i] = errors[size + i, i] = plan.margins[0, i] = estimate.radius[i]
-    for k in range(plan.handover):
-        _bound_rows(prover, errors, count, plan.feedback[k], plan.margins[k], k > 0)
-        copy(plan.points[k], prover.dynamics.point)
-        copy(plan.margins[k], prover.dynamics.reach)
-        if not expand(prover.dynamics):
+    if not (prover.hands_over_early or plan.handover == plan.steps):
+        return False
+    for row in range(len(plan.lasting)):
+        plan.lasting[row] = 0.0
+        for k in range(plan.handover + 1):
+            plan.margins[k, row] = 0.0
+    cut_up(prover.pieces, estimate, plan, prover.dynamics, prover.output)
+    for piece in range(prover.pieces.total):
+        start_piece(prover.pieces, estimate, plan, piece)
+        if not _widen_for_piece(prover, plan):
             return False
-        count = _predict(prover, errors, following, count)
-        for i in range(n):
-            plan.margins[k + 1, i] = SLACK * half_width(following[i], count)
-        copy(plan.points[k + 1], prover.output.point)
-        copy(plan.margins[k + 1], prover.output.reach)
-        if not expand(prover.output):
-            return False
-        count = _correct(prover, following, count, plan.observer[k], plan.level)
-        errors, following = following, errors
-        if count > prover.most and k + 1 < plan.handover:
-            count = reduce_order(
-                errors, count, prover.most // 2, prover.weights, prover.row, prover.box
-            )
-    bound_lasting(prover.lasting, errors, count, plan, prover.row, prover.box, prover.peaks)
+    for i in range(prover.model.n):
+        if prover.model.is_assumed[i]:
+            plan.lasting[i] = plan.margins[plan.handover, i]
     for k in range(plan.handover, plan.steps + 1):
         copy(plan.lasting, plan.margins[k])
     return True
 
 
 @native
-def _bound_rows(
-    prover: LocalProver, errors: Matrix, count: int, gain: Matrix, margins: Vector, is_cast: bool
-) -> None:
-    """Set `u`, and bound the rows beyond the states. Only later actions are rounded unchecked."""
-    model, n, size = prover.model, prover.model.n, len(prover.dynamics.point)
-    for row in range(n, len(margins)):
-        if row < size:
-            add_rows(errors[row], 0.0, 1.0, gain[row - n], errors, 0, n, count)
-            add_rows(errors[row], 1.0, -1.0, gain[row - n], errors, size, n, count)
-        else:
-            add_rows(prover.row, 0.0, 1.0, model.limits.rows[row], errors, 0, size, count)
-        width = half_width(errors[row] if row < size else prover.row, count)
-        margins[row] = SLACK * width + (model.cast_margins[row] if is_cast else 0.0)
+def _widen_for_piece(prover: LocalProver, plan: Plan) -> bool:
+    """The zonotope lies around the piece's middle course, which for a single piece is the plan."""
+    model, pieces, errors, following = prover.model, prover.pieces, prover.errors, prover.following
+    n, size, count, reach = model.n, model.n + model.m, model.n, prover.dynamics.reach
+    clear(errors, 0, count)
+    for i in range(n):
+        errors[i, i] = errors[size + i, i] = reach[i] = pieces.radius[i]
+    for k in range(plan.handover):
+        steer(pieces, plan, k)
+        _bound_rows(prover, errors, count, plan, k)
+        copy(pieces.point, prover.dynamics.point)
+        if not expand(prover.dynamics):
+            return False
+        count = _predict(prover, errors, following, count, k)
+        for i in range(n):
+            pieces.point[i] = (
+                prover.dynamics.value[i] if pieces.total > 1 else plan.points[k + 1, i]
+            )
+            reach[i] = SLACK * half_width(following[i], count)
+        copy(pieces.point, prover.output.point)
+        copy(reach, prover.output.reach)
+        if not expand(prover.output):
+            return False
+        count = _correct(prover, following, count, plan, k)
+        errors, following = following, errors
+        if count > prover.most and k + 1 < plan.handover:
+            count = reduce_order(
+                errors, count, prover.most // 2, prover.weights, prover.row, prover.box
+            )
+    return _hand_over(prover, errors, count, plan)
 
 
 @native
-def _predict(prover: LocalProver, errors: Matrix, following: Matrix, count: int) -> int:
+def _hand_over(prover: LocalProver, errors: Matrix, count: int, plan: Plan) -> bool:
+    """From here on the errors count from the plan again, so the middle course is a generator."""
+    pieces, n, size, radius = prover.pieces, prover.model.n, len(plan.goal), prover.output.reach
+    clear(errors, count, count + 1)
+    for i in range(n):
+        errors[i, count] = pieces.point[i] - plan.points[plan.handover, i]
+        errors[size + i, count] = errors[i, count] - pieces.deviation[i]
+        reach = radius[i] + SLACK * abs(errors[i, count])
+        plan.margins[plan.handover, i] = larger(plan.margins[plan.handover, i], reach)
+    if prover.has_pushes and not add_pushes(
+        prover.pushes, plan, pieces.point, radius, errors, count, prover.box
+    ):
+        return False
+    lasting, is_met = prover.lasting, False
+    for cell in range(len(lasting.cells)):
+        if meets(lasting, cell, pieces.point, radius):
+            widen_lasting(
+                lasting, cell, errors, count + 1, plan, prover.row, prover.box, prover.peaks
+            )
+            is_met = True
+    return is_met
+
+
+@native
+def _bound_rows(prover: LocalProver, errors: Matrix, count: int, plan: Plan, k: int) -> None:
+    """Set `u` and its reach, and widen the margins. Only later actions are rounded unchecked."""
+    model, n, size, reach = prover.model, prover.model.n, len(plan.goal), prover.dynamics.reach
+    for row in range(len(plan.lasting)):
+        cast = model.cast_margins[row] if k > 0 else 0.0
+        if n <= row < size:
+            add_rows(errors[row], 0.0, 1.0, plan.feedback[k, row - n], errors, 0, n, count)
+            add_rows(errors[row], 1.0, -1.0, plan.feedback[k, row - n], errors, size, n, count)
+            reach[row] = SLACK * half_width(errors[row], count) + cast
+        if row < size:
+            width, offset = reach[row], prover.pieces.point[row] - plan.points[k, row]
+        else:
+            add_rows(prover.row, 0.0, 1.0, model.limits.rows[row], errors, 0, size, count)
+            width, offset = SLACK * half_width(prover.row, count) + cast, 0.0
+            for i in range(size if prover.pieces.total > 1 else 0):
+                offset += model.limits.rows[row, i] * (prover.pieces.point[i] - plan.points[k, i])
+        plan.margins[k, row] = larger(plan.margins[k, row], width + SLACK * abs(offset))
+
+
+@native
+def _predict(prover: LocalProver, errors: Matrix, following: Matrix, count: int, k: int) -> int:
     """`d+`, and `p` in the place of `e`. Returns the new count."""
     model, slope, noise = prover.model, prover.dynamics.slope, prover.process
-    n, size = model.n, model.n + model.m
+    n, size, pieces = model.n, model.n + model.m, prover.pieces
     for i in range(n):
         add_rows(following[i], 0.0, 1.0, slope[i], errors, 0, size, count)
-        add_rows(following[size + i], 0.0, 1.0, slope[i], errors, size, n, count)
+        believed = pieces.slopes[k, i] if pieces.total > 1 else slope[i]
+        add_rows(following[size + i], 0.0, 1.0, believed, errors, size, n, count)
+        if pieces.total > 1:
+            gap = gap_between(pieces, slope[i], believed)
+            add_rows(following[size + i], 1.0, 1.0, gap, errors, 0, size, count)
         for c in range(noise.shape[1]):
             following[i, count + c] = following[size + i, count + c] = noise[i, c]
         remainder = prover.dynamics.remainder[i]
@@ -174,13 +236,20 @@ def _predict(prover: LocalProver, errors: Matrix, following: Matrix, count: int)
 
 
 @native
-def _correct(prover: LocalProver, errors: Matrix, count: int, gain: Matrix, level: float) -> int:
+def _correct(prover: LocalProver, errors: Matrix, count: int, plan: Plan, k: int) -> int:
     """`e+` from `p`. Returns the new count."""
     model, output, noise = prover.model, prover.output, prover.sensor
     n, size, total = model.n, model.n + model.m, count + noise.shape[1]
+    pieces, gain, level = prover.pieces, plan.observer[k], plan.level
     clear(errors, count, total)
+    if pieces.total > 1:
+        observe_middle(pieces, plan, k, output.value)
     for j in range(model.p):
-        add_rows(prover.innovations[j], 0.0, 1.0, output.slope[j], errors, size, n, count)
+        believed = pieces.seen[k, j] if pieces.total > 1 else output.slope[j]
+        add_rows(prover.innovations[j], 0.0, 1.0, believed, errors, size, n, count)
+        if pieces.total > 1:
+            gap = gap_between(pieces, output.slope[j], believed)
+            add_rows(prover.innovations[j], 1.0, 1.0, gap, errors, 0, n, count)
         for c in range(noise.shape[1]):
             prover.innovations[j, count + c] = noise[j, c]
         reading = abs(output.value[j]) + output.remainder[j]

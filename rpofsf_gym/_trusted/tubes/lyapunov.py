@@ -27,6 +27,7 @@ class LyapunovTube(Tube):
 
     start_metric: Array
     observer: Observer
+    ending: Equilibria
 
     def __init__(self, ending: Equilibria, gain: Array, observer: Observer, metric: Array) -> None:
         super().__init__(ending, gain[None], observer.gain[None])

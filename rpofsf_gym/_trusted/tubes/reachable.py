@@ -99,6 +99,8 @@ class ReachableTube(Tube):
         stages[0, :size, :n] = np.eye(size, n)
         stages[1:, :, n] += self.model.cast_margins
         lasting[..., n] += self.model.cast_margins
+        fixed = np.flatnonzero(self.model.is_fixed)
+        stages[:, fixed, fixed] = lasting[:, :, fixed, fixed] = 1.0
         return stages, lasting.reshape(-1, *stages.shape[1:])
 
     def prover(self, horizon: int) -> Prover:

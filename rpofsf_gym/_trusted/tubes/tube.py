@@ -7,7 +7,7 @@ import numpy as np
 from ..._native import MachineCode, Matrix, Record
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
-from ..endings.equilibria import Equilibria
+from ..endings.ending import Ending
 from ..estimation.observer import Observer
 from ..model import Model
 from ..plan import Plan, Transition
@@ -20,11 +20,13 @@ class Prover(Record):
         prove: `(prover, estimate, plan) -> bool`. Fills `plan.margins` and `plan.lasting`, or
             gives False. They hold for as long as the plan, with them, keeps its limits.
         needs_box: Whether they rest on slopes over the box, so that the plan must lie in it too.
+        hands_over_early: Whether the ending's enclosure may serve before a plan's last step.
         has_free_start: Whether a plan may start off the estimate, with the feedback `start_gain`.
     """
 
     prove: MachineCode
     needs_box: bool
+    hands_over_early: bool
     has_free_start: bool
     start_gain: Matrix
 
@@ -52,7 +54,7 @@ class Tube(Shared, abc.ABC):
     observer: Observer | None = None
     is_local = False
 
-    def __init__(self, ending: Equilibria, feedback_gains: Array, observer_gains: Array) -> None:
+    def __init__(self, ending: Ending, feedback_gains: Array, observer_gains: Array) -> None:
         self.model: Model = ending.model
         self.ending = ending
         self.feedback_gains, self.observer_gains = feedback_gains, observer_gains

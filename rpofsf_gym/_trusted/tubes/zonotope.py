@@ -5,6 +5,12 @@ from ..model import SLACK
 
 
 @native
+def larger(first: float, second: float) -> float:
+    """NaN if either is."""
+    return first if second <= first or first != first else second
+
+
+@native
 def clear(generators: Matrix, start: int, end: int) -> None:
     for row in range(len(generators)):
         for c in range(start, end):

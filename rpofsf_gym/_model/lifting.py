@@ -1,0 +1,165 @@
+"""A plant with `w`, `p` and `c` as one with further states, which is all that the proofs know.
+
+    a parameter, or context that the plant reads:   q+ = q
+    a disturbance:                                  q+ = its middle + process noise
+
+These states are *assumed*: their bounds hold by declaration, and are no limits. The sensor has its
+own copy of a disturbance, so it does not matter which step's value it sees. A disturbance that only
+adds a constant multiple of itself needs no state, and joins the noise matrix.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from .._support.symbolic import SYMBOLIC_LOCK, dense_function
+from .._support.validation import Array, Box
+from .graph import Graph
+from .integrators import Flow, flow_of
+from .noise import noise_matrix
+from .signatures import EXTRAS, applied
+from .structure import dependence, shift_response
+from .system import System
+
+# A value that an env keeps in float32 may lie this share beyond the bound that it was drawn from.
+_CAST = 2.0**-23
+
+
+class Source(NamedTuple):
+    """The entry of `w`, `p` or `c` that an assumed state stands for."""
+
+    letter: str
+    entry: int
+
+
+class Lifted:
+    """Has the fields of a `System` that declares nothing further, and these.
+
+    Attributes:
+        origin: The plant as it was declared. Its states come first.
+        sources: One for each assumed state.
+        constraints: `(x, u, outer) -> rows`. `outer` is the context, and then the disturbances.
+        outer_bounds: The box of `outer`.
+        flow: The ODE as `(x, u, outer) -> dx/dt` for the plant's own states, if it is known.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.origin, self.bounds = system, extra_bounds(system)
+        self._symbols = {k: ca.SX.sym(k, low.size) for k, (low, _) in self.bounds.items()}
+        x, u = ca.SX.sym("x", system.n_states), ca.SX.sym("u", system.n_inputs)
+        self.sources, self._states = list[Source](), [x]
+        functions = [(system.dynamics, x, u), (system.output, x)]
+        functions += [(system.constraints, x, u)] if system.constraints else []
+        fixed = {
+            "p": self._lift("p", np.any([self._uses("p", *f)[0] for f in functions], axis=0)),
+            "c": self._lift("c", np.any([self._uses("c", *f)[0] for f in functions[:2]], axis=0)),
+        }
+        following, process = self._disturbed(system.process_noise, fixed, *functions[0])
+        reading, self.measurement_noise = self._disturbed(
+            system.measurement_noise, fixed, *functions[1]
+        )
+
+        state, is_fixed = ca.vertcat(*self._states), [s.letter != "w" for s in self.sources]
+        ends = np.array([[end[s.entry] for end in self.bounds[s.letter]] for s in self.sources])
+        low, high = _widened(ends.reshape(-1, 2).T)
+        carried = [
+            q if is_kept else ca.SX(middle)
+            for q, is_kept, middle in zip(self._states[1:], is_fixed, (low + high) / 2, strict=True)
+        ]
+        self.dynamics, self.output = system.dynamics, system.output
+        if self.bounds:
+            self.dynamics = dense_function(
+                "dynamics", [state, u], [ca.vertcat(following, *carried)]
+            )
+            self.output = dense_function("output", [state], [reading])
+        fresh = np.diag(np.append(np.zeros(x.numel()), np.where(is_fixed, 0, (high - low) / 2)))
+        self.process_noise = noise_matrix(
+            np.hstack([np.pad(process, [(0, len(low)), (0, 0)]), fresh])
+        )
+        self.state_bounds = tuple(np.hstack([system.state_bounds, [low, high]]))
+        self.initial_state = tuple(np.hstack([system.initial_state, [low, high]]))
+        self.input_bounds, self.angles = system.input_bounds, system.angles
+        self.state_names = (*system.state_names, *(f"{k}[{i}]" for k, i in self.sources))
+        self.equilibrium = system.equilibrium and (
+            np.append(system.equilibrium[0], (low + high) / 2),
+            system.equilibrium[1],
+        )
+        self.n_states, self.n_inputs, self.n_outputs = state.numel(), u.numel(), reading.numel()
+        self._read_limits(state, u, fixed["p"])
+        del self._symbols, self._states
+
+    def stands_for(self, letters: str) -> Any:
+        """Which states stand for an entry of one of these arguments."""
+        own = [False] * self.origin.n_states
+        return np.array(own + [source.letter in letters for source in self.sources])
+
+    def _read_limits(self, state: ca.SX, u: ca.SX, parameters: Any) -> None:
+        system, outer = self.origin, [k for k in "cw" if k in self.bounds]
+        arguments = [state, u, ca.vertcat(ca.SX(0, 1), *(self._symbols[k] for k in outer))]
+        low, high = np.hstack([np.zeros((2, 0)), *(_widened(self.bounds[k]) for k in outer)])
+        self.outer_bounds, self.context_size = (low, high), len(self.bounds.get("c", [[]])[0])
+
+        def lifted(function: ca.Function) -> ca.Function:
+            rows = applied(function, self._states[0], u, extras=self._symbols | {"p": parameters})
+            return dense_function(function.name(), arguments, [rows])
+
+        nothing, flow = (
+            dense_function("constraints", arguments, [ca.SX(0, 1)]),
+            flow_of(system.dynamics),
+        )
+        self.constraints = lifted(system.constraints) if system.constraints else nothing
+        self.flow = flow and Flow(lifted(flow.ode), flow.dt)
+
+    def _uses(self, letter: str, function: ca.Function, *leading: ca.SX) -> tuple[Any, Array]:
+        """Which entries of an argument vary and are read, and their slopes; NaN unless constant."""
+        if letter not in self.bounds:
+            return np.zeros(0, bool), np.zeros((function.numel_out(0), 0))
+        low, high = self.bounds[letter]
+        others = [symbol for k, symbol in self._symbols.items() if k != letter]
+        value = applied(function, *leading, extras=self._symbols)
+        graph = Graph(dense_function("uses", [self._symbols[letter], *leading, *others], [value]))
+        slopes = [shift_response(graph, i, by_whole_turns=False) for i in range(low.size)]
+        return dependence(graph)[0].any(axis=0)[: low.size] & (low < high), np.transpose(slopes)
+
+    def _lift(self, letter: str, is_lifted: Any) -> Any:
+        """The argument, with a new state for each of these entries and the others at the middle."""
+        entries = []
+        for entry, middle in enumerate(np.mean(self.bounds.get(letter, [[], []]), axis=0)):
+            entries.append(ca.SX.sym(letter) if is_lifted[entry] else ca.SX(middle))
+            if is_lifted[entry]:
+                self.sources.append(Source(letter, entry))
+                self._states.append(entries[-1])
+        return ca.vertcat(*entries)
+
+    def _disturbed(
+        self, noise: Array, fixed: dict[str, Any], function: ca.Function, *leading: ca.SX
+    ) -> tuple[ca.SX, Array]:
+        """The function's value on the states, and its noise matrix."""
+        is_read, slopes = self._uses("w", function, *leading)
+        is_additive = is_read & np.isfinite(slopes).all(axis=0)
+        low, high = _widened(self.bounds.get("w", (np.zeros(0), np.zeros(0))))
+        added = (slopes * (high - low) / 2)[:, is_additive]
+        extras = fixed | {"w": self._lift("w", is_read & ~is_additive)}
+        return applied(function, *leading, extras=extras), np.hstack([noise_matrix(noise), added])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return lift, (self.origin,)
+
+
+@functools.lru_cache(maxsize=32)
+def lift(system: System) -> Lifted:
+    with SYMBOLIC_LOCK:
+        return Lifted(system)
+
+
+def extra_bounds(system: System) -> dict[str, Box]:
+    """The boxes of those of `w`, `p` and `c` that are declared."""
+    boxes = {letter: getattr(system, field) for letter, field in EXTRAS.items()}
+    return {letter: box for letter, box in boxes.items() if box is not None}
+
+
+def _widened(box: Any) -> Box:
+    low, high = box
+    return low - _CAST * abs(low), high + _CAST * abs(high)

@@ -1,0 +1,56 @@
+"""Between what the user knows of an episode and the assumed states that stand for it."""
+
+from typing import Any
+
+import numpy as np
+
+from .._model.lifting import Lifted
+from .._support import validation as check
+from .._support.errors import InvalidInputError
+from .._support.validation import Array, Box
+from .._trusted.estimation.base import Estimator
+
+
+def read_context(system: Lifted, context: Any) -> Array:
+    size = system.context_size
+    if context is None and size:
+        raise InvalidInputError(
+            f"context: expected {size} numbers at each reset, as the System declares, got none. "
+            """An env's reset returns them as info["context"]; SafetyFilter.reset takes context=."""
+        )
+    if context is None:
+        return np.zeros(0)
+    if not size:
+        raise InvalidInputError(
+            f"context: expected None, as the System declares none, got {context}"
+        )
+    context, (low, high) = check.as_vector("context", context, size), system.outer_bounds
+    for i in np.flatnonzero((context < low[:size]) | (context > high[:size])):
+        least, most = (end[i] for end in system.origin.context)
+        raise InvalidInputError(
+            f"context: expected c[{i}] from {least:g} to {most:g}, as the System declares, got "
+            f"{context[i]:g}. Widen the System's context."
+        )
+    return context
+
+
+def prior_of(system: Lifted, initial_state: Any, context: Array) -> Box:
+    (low, high), n = np.array(system.initial_state), system.origin.n_states
+    if initial_state is not None:
+        low[:n], high[:n] = check.as_box("initial_state", initial_state, n, flat_ok=True)
+    for state, (letter, entry) in enumerate(system.sources, n):
+        if letter == "c":
+            low[state] = high[state] = context[entry]
+    return low, high
+
+
+def parameter_box(system: Lifted, estimator: Estimator) -> Box:
+    """A parameter that nothing reads keeps its declared range."""
+    declared = np.array(system.bounds.get("p", [[], []]))
+    box, states = declared.copy(), np.array(estimator.enclosure())
+    for state, (letter, entry) in enumerate(system.sources, system.origin.n_states):
+        if letter == "p":
+            box[:, entry] = states[:, state].clip(*declared[:, entry])
+    if estimator.fault is not None:
+        box[0], box[1] = -np.inf, np.inf
+    return box[0], box[1]

@@ -1,0 +1,106 @@
+"""What unknown parameters and disturbances add to each step, around the goal where a plan ends.
+
+The region's slopes hold for every value `q` of the assumed states, and cover all that depends on
+the errors. What is left is the *push* `g(z, q) - g(z, q')`, for `g` the dynamics or the output, `z`
+a nominal point in the ending's ball, and `q'` the plan's value. Expand `g` at the goal twice: with
+a piece's middle `c`, giving the slopes `J` and `G`; and with `q'`, giving `J'`. The push is
+
+    steady:   g(goal, c) - g(goal, q') + G (q - c)       for the states that never change
+    varying:  within |J - J'| |z - goal| + |G| |q - c| + both remainders, for the others
+
+So it costs little where it does little, and shrinks with the parameters' enclosure. The steady
+part is linear in the tube's own generators, and joins them as further rows.
+"""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..._model.graph import Graph
+from ..._native import Matrix, Record, Vector, native
+from ..._support.symbolic import built_once, dense_function
+from ..._support.validation import Array
+from ..endings.equilibria import Equilibria, find_radius
+from ..intervals.expansion import Expandable, Expansion, expand
+from ..model import SLACK, Model
+from ..plan import Plan
+
+
+class Pushes(Record):
+    ending: Equilibria
+    at_piece: Expansion
+    at_plan: Expansion
+
+    def __init__(self, ending: Equilibria) -> None:
+        self.ending = ending
+        self.at_piece, self.at_plan = (Expansion(_pushed(ending.model)) for _ in range(2))
+
+
+@built_once
+def _pushed(model: Model) -> Expandable:
+    """`z -> [f; h]`. The assumed states themselves are not pushed."""
+    point = ca.SX.sym("point", model.n + model.m)
+    following = model.dynamics.graph.expression(point)
+    following[np.flatnonzero(model.is_assumed).tolist()] = 0
+    both = ca.vertcat(following, model.output.graph.expression(point))
+    return Expandable(Graph(dense_function("pushed", [point], [both])))
+
+
+@native
+def add_pushes(
+    pushes: Pushes,
+    plan: Plan,
+    middle: Vector,
+    radius: Vector,
+    errors: Matrix,
+    count: int,
+    box: Vector,
+) -> bool:
+    """Fill the last rows of `errors` with the steady push, and the end of `box` with the varying.
+
+    The assumed states lie within `radius` of `middle`, whose own generator is at `count`.
+    """
+    model, piece, planned = pushes.ending.model, pushes.at_piece, pushes.at_plan
+    if not find_radius(pushes.ending, plan):
+        return False
+    for i in range(len(plan.goal)):
+        piece.point[i] = planned.point[i] = plan.goal[i]
+        piece.reach[i] = planned.reach[i] = plan.radius * pushes.ending.reaches[plan.region, i]
+        if i < model.n and model.is_assumed[i]:
+            piece.point[i], piece.reach[i], planned.reach[i] = middle[i], radius[i], 0.0
+    if not (expand(piece) and expand(planned)):
+        return False
+    for row in range(len(piece.value)):
+        steady = errors[len(errors) - len(piece.value) + row]
+        varying = piece.remainder[row] + planned.remainder[row]
+        for c in range(count):
+            steady[c] = 0.0
+        steady[count] = piece.value[row] - planned.value[row]
+        for i in range(len(plan.goal)):
+            slope = piece.slope[row, i]
+            if i < model.n and model.is_fixed[i]:
+                for c in range(count):
+                    steady[c] += slope * errors[i, c]
+            elif i < model.n and model.is_assumed[i]:
+                varying += abs(slope) * radius[i]
+            else:
+                varying += abs(slope - planned.slope[row, i]) * piece.reach[i]
+        box[len(errors) + row] = SLACK * varying
+    return True
+
+
+class UsualPush(NamedTuple):
+    """At a goal, to first order and with nothing learned yet. It only guides a search."""
+
+    steady: Array
+    varying: Array
+
+
+def usual_push(model: Model, point: Array) -> UsualPush:
+    if not model.has_assumed:
+        return UsualPush(np.zeros((0, 0)), np.zeros(0))
+    moved = model.dynamics.slope_at(point)[:, : model.n] * (1 - model.is_assumed[:, None])
+    effects = np.vstack([moved, model.output.slope_at(point[: model.n])]) * model.unknown
+    varying = abs(effects) @ np.where(model.is_fixed, 0.02, 1.0)
+    return UsualPush(effects[:, model.is_fixed == 1], varying)
