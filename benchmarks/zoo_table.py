@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+import vehicles
 import zoo
 from harness import TimedWrapper, proposals, show, timed_synthesis
 
@@ -105,6 +106,46 @@ def reach(certificate: rp.Certificate) -> Outcome:
     return miss < 0.03, f"ends {miss:.3f} rad from (1.2, -2)"
 
 
+def toward(x: Array, goal: Any, fastest: Array) -> Array:
+    """The speed and the turn of a unicycle that heads for a point."""
+    way = np.subtract(goal, x[:2])
+    bearing = (np.arctan2(way[1], way[0]) - x[2] + np.pi) % (2 * np.pi) - np.pi
+    return np.clip([3 * np.hypot(*way) * np.cos(bearing), 3 * bearing], [0, -fastest[1]], fastest)
+
+
+def pass_the_disc(certificate: rp.Certificate) -> Outcome:
+    fastest, waypoints = certificate.system.input_bounds[1], [(0.45, -0.45), (1.6, 1.6)]
+
+    def follow(x: Array) -> Array:
+        if len(waypoints) > 1 and np.hypot(*(x[:2] - waypoints[0])) < 0.1:
+            waypoints.pop(0)
+        return toward(x, waypoints[0], fastest)
+
+    near = np.flatnonzero(np.hypot(*(drive(certificate, follow, 350)[:, :2] - 1.6).T) < 0.1)
+    wall = 2 - abs(drive(certificate, lambda x: [fastest[0], 0], 300)[:, :2]).max()
+    disc = (
+        np.hypot(*drive(certificate, lambda x: toward(x, (0, 0), fastest), 150)[:, :2].T).min()
+        - 0.5
+    )
+    arrival = f"arrives in {near[0] + 1} steps" if near.size else "does not arrive"
+    return (
+        near.size > 0 and wall < 0.2,
+        f"{arrival}; {wall:.3f} m from a wall, {disc:.3f} from the disc",
+    )
+
+
+def approach_a_wall(certificate: rp.Certificate) -> Outcome:
+    system, plant = certificate.system, certificate.system.input_bounds[1]
+    ahead = plant if "left" in system.state_names else plant * [1, 0]
+    wall = system.state_bounds[1][0] - abs(drive(certificate, lambda x: ahead, 300)[:, :2]).max()
+    return wall < 0.1 * system.state_bounds[1][0], f"{wall:.3f} m from a wall"
+
+
+def charge(certificate: rp.Certificate) -> Outcome:
+    full = drive(certificate, lambda x: [15.0], 500)[-1, 0]
+    return full > 0.95, f"charges to {full:.1%}"
+
+
 def gymnasium_pendulum() -> zoo.Plant:
     return zoo.pendulum(trig=True) | {
         "angles": [0],
@@ -139,8 +180,15 @@ CASES = {
     "bergman": Case(zoo.bergman),
     "pcgym_cstr": Case(zoo.pcgym_cstr),
     "arm": Case(zoo.arm, reach),
-    "unicycle": Case(zoo.unicycle),
+    "unicycle": Case(vehicles.unicycle, pass_the_disc),
+    "unicycle, slipping": Case(vehicles.slipping_unicycle, pass_the_disc),
+    "differential_drive": Case(vehicles.differential_drive, approach_a_wall),
+    "car": Case(vehicles.car, approach_a_wall),
+    "accelerating_car": Case(vehicles.accelerating_car, approach_a_wall),
+    "fixed_wing": Case(vehicles.fixed_wing, approach_a_wall),
     "battery": Case(zoo.battery),
+    "battery, no drift": Case(lambda: zoo.battery(soc_noise=0), charge),
+    "battery, current error": Case(vehicles.charger, charge),
 }
 
 

@@ -109,7 +109,7 @@ class Graph:
         return legs
 
 
-def rebuild(node: Node, values: Sequence[Any], inputs: ca.SX) -> ca.SX:
+def rebuild(node: Node, values: Sequence[Any] | dict[int, Any], inputs: ca.SX) -> ca.SX:
     """The expression of a node, from those of the earlier ones."""
     if node.operation == ca.OP_INPUT:
         return inputs[int(node.value)]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support.validation import Array
-from .graph import Graph, Node
+from .graph import Graph, Node, rebuild
 
 _LINEAR: dict[int, tuple[float, ...]] = {
     ca.OP_ASSIGN: (1,),
@@ -59,3 +59,34 @@ def shift_response(graph: Graph, axis: int, by_whole_turns: bool) -> Array:
         else:
             gains.append(0.0 if period and (incoming[0] / period).is_integer() else math.nan)
     return np.array(gains)[graph.outputs]
+
+
+def held_input(graph: Graph, inputs: Array) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """With the last arguments at `inputs`: which outputs are their own argument, bit for bit, and
+    which arguments each still depends on. Both hold wherever every node is finite."""
+    n = graph.n_inputs - len(inputs)
+    # Each node is a number, or else the index of the first node that equals it.
+    same: list[float | int] = [*range(n), *map(float, inputs)]
+    reads = np.eye(len(graph.nodes), n, dtype=bool)
+    for index, node in enumerate(graph.nodes[graph.n_inputs :], graph.n_inputs):
+        known = [same[k] for k in node.arguments]
+        is_zero = [isinstance(value, float) and value == 0 for value in known]
+        if all(isinstance(value, float) for value in known):
+            numbers = {k: ca.SX(same[k]) for k in node.arguments}
+            same.append(float(rebuild(node, numbers, ca.SX())))
+        elif (node.operation == ca.OP_MUL and any(is_zero)) or (
+            node.operation == ca.OP_DIV and is_zero[0]
+        ):
+            same.append(0.0)
+        elif node.operation in (ca.OP_ADD, ca.OP_SUB) and is_zero[1]:
+            same.append(known[0])
+        elif node.operation == ca.OP_ADD and is_zero[0]:
+            same.append(known[1])
+        else:
+            same.append(index)
+        if isinstance(same[-1], int):
+            reads[index] = reads[list(node.arguments)].any(axis=0)
+    is_own = [
+        isinstance(same[k], int) and same[k] == state for state, k in enumerate(graph.outputs)
+    ]
+    return np.array(is_own), reads[graph.outputs]

@@ -1,8 +1,11 @@
-"""Steady Riccati equations, with diagonal weights."""
+"""Steady and periodic Riccati equations, with diagonal weights."""
 
 import numpy as np
 
 from .._support.validation import Array
+from .._trusted.model import Enclosed
+
+_PERIODIC_STEPS = 300
 
 
 def lqr(a: Array, b: Array, state_weights: Array, input_weights: Array) -> tuple[Array, Array]:
@@ -28,3 +31,36 @@ def kalman(a: Array, c: Array, process: Array, sensor: Array) -> tuple[Array, Ar
     before = lqr(a.T, c.T, process, sensor)[1]
     gain = np.linalg.solve(c @ before @ c.T + np.diag(sensor), c @ before).T
     return np.asarray(gain, float), before - gain @ c @ before
+
+
+def slopes_along(parts: list[Enclosed]) -> tuple[Array, Array]:
+    return np.array([p.dynamics.middle for p in parts]), np.array([p.output.middle for p in parts])
+
+
+def periodic_gains(slopes: Array, seen: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+    """For steps with the slopes `[A, B]`, and `C` after each: `K`, `L`, and before each step the
+    cost to go and the covariance. `weights` are for states, inputs, process and sensor noise."""
+    period, n, size = slopes.shape
+    a, b = slopes[:, :, :n], slopes[:, :, n:]
+    states, inputs, process, sensor = map(np.diag, np.split(weights, [n, size, size + n]))
+    feedback, observer = np.zeros((period, size - n, n)), np.zeros((period, n, len(sensor)))
+    costs, covariances = np.zeros((2, period, n, n))
+    cost, covariance = states, process
+    for _ in range(2 + _PERIODIC_STEPS // period):
+        before = feedback.copy(), observer.copy()
+        for k, j in enumerate(reversed(range(period))):
+            pulled = b[j].T @ cost
+            feedback[j] = -np.linalg.solve(inputs + pulled @ b[j], pulled @ a[j])
+            cost = states + a[j].T @ (cost @ a[j] + pulled.T @ feedback[j])
+            costs[j] = cost = (cost + cost.T) / 2
+            covariances[k], covariance = covariance, a[k] @ covariance @ a[k].T + process
+            shown = seen[k] @ covariance
+            observer[k] = np.linalg.solve(shown @ seen[k].T + sensor, shown).T
+            covariance = covariance - observer[k] @ shown
+            covariance = (covariance + covariance.T) / 2
+        if all(
+            abs(old - new).max() <= 0.01 * abs(new).max()
+            for old, new in zip(before, (feedback, observer), strict=True)
+        ):
+            break
+    return feedback, observer, costs, covariances

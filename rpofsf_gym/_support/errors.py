@@ -19,6 +19,10 @@ class SynthesisError(SafetyFilterError):
     """No certificate was found. The message names the cause and what to change."""
 
 
+class NoRestError(SynthesisError):
+    """There is no equilibrium that linear feedback can hold."""
+
+
 class CertificateError(SafetyFilterError):
     """A certificate cannot be read, or does not prove its claims for the system."""
 

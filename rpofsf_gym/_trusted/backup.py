@@ -38,16 +38,19 @@ class Backup:
     def advance(self, transition: Transition) -> None:
         tube, plan, model = self._tube, self._plan, self._tube.model
         if self.step + 1 < plan.steps:
-            following = plan.points[self.step + 1]
+            following = reached = plan.points[self.step + 1]
         else:
             later = self.step + 1 - plan.steps
             following, self.is_covered = tube.ending.next_point(plan, self._point, later)
+            reached = following if later else plan.points[plan.steps]
         # The margins keep the true angles within less than half a turn of the plan's.
-        planned = model.output.value.at(following[: self._n])
+        planned = model.output.value.at(reached[: self._n])
         reading = planned + wrapped(transition.next_measurement - planned, model.is_wrapped)
         transition = transition._replace(next_measurement=np.where(model.is_dropped, 0.0, reading))
-        points = np.array([self._point, following])
+        points = np.array([self._point, reached])
         self._deviation = tube.observe(plan, self.step, points, self._deviation, transition)
+        # An ending need not begin just where the plan stops.
+        self._deviation += (reached - following)[: self._n] * (1 - model.is_assumed)
         self._point, self.step = following, self.step + 1
 
 

@@ -12,7 +12,7 @@ from .._support.errors import CertificateError
 from .._support.symbolic import Shared
 from .._support.validation import Array, frozen
 from .certificate_file import StoredDesign, read_design, write_design
-from .design import prove
+from .design import is_pinned, prove
 
 
 class Proof(Shared):
@@ -113,16 +113,20 @@ class Certificate(Shared):
         tube, (state, action) = self._proof.tube, self.equilibrium
         limits, ends, margins = tube.model.limits, tube.ending.description, self.margins
         room = limits.room(tube.ending.homes[0])
-        ends = "at the equilibrium" if self._proof.design.get("pinned", True) else ends
+        ends = "at the equilibrium" if is_pinned(self._proof.design) else ends
         width = max(map(len, [*limits.names, *limits.curved_names, "constraint"]))
         rows = [(k, margins[k], r) for k, r in zip(limits.names, room, strict=True) if k in margins]
         return "\n".join(
             [
                 f"Certificate: method {self.method}, horizon {self.horizon}; plans end {ends}",
                 f"  equilibrium  x = {_listed(state)}, u = {_listed(action)}",
-                "  " + ", ".join(f"{name} {value:.3g}" for name, value in self.constants.items()),
+                *["  " + ", ".join(f"{k} {value:.3g}" for k, value in self.constants.items())]
+                * bool(self.constants),
                 f"  {'constraint':<{width}}  steady margin  share of the room",
-                *(f"  {name:<{width}}  {m:>13.4g}  {m / r:>17.1%}" for name, m, r in rows),
+                *(
+                    f"  {name:<{width}}  {m:>13.4g}  {m / r if r > 0 else 0:>17.1%}"
+                    for name, m, r in rows
+                ),
                 *(f"  {name:<{width}}  holds on the tube's box" for name in limits.curved_names),
             ]
         )

@@ -9,7 +9,7 @@ A proposal is accepted if, rolled out on the exact model from the estimate,
 import numpy as np
 
 from .._native import Record, entry, native, run
-from .endings.ending import Ending
+from .endings.ending import Ending, Workspace
 from .intervals.tape import Enclosure
 from .limits import UNPROVED, limits_hold
 from .model import Model
@@ -32,6 +32,7 @@ class Checker(Record):
     prover: Prover
     ending: Ending
     curved: Enclosure
+    workspace: Workspace
     proposal: Plan
     accepted: Plan
     rounds_action: bool
@@ -43,6 +44,7 @@ class Checker(Record):
         self.model, self.estimate, self.rounds_action = tube.model, estimate, rounds_action
         self.prover, self.ending = tube.prover(horizon), tube.ending
         self.curved, self.age = tube.model.limits.enclosure(), -1
+        self.workspace = tube.ending.workspace(self.curved)
         self.proposal, self.accepted = (Plan(tube.model, horizon, tube.is_local) for _ in range(2))
 
 
@@ -69,7 +71,7 @@ def check(checker: Checker) -> bool:
         for i in range(model.n if checker.prover.needs_box else 0):
             if not model.limits.low[i] <= plan.points[k, i] <= model.limits.high[i]:
                 return False
-    if not run(checker.ending.holds, checker.ending, checker.curved, plan):
+    if not run(checker.ending.holds, checker.ending, checker.workspace, plan):
         return False
     copy_plan(plan, checker.accepted)
     checker.count, checker.age = checker.count + 1, 0

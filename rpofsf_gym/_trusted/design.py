@@ -2,7 +2,8 @@
 
 A design is a few named arrays, as in the certificate file. One of version 1 has a single
 equilibrium, at which all plans end. One of version 2 has regions, in which they stop anywhere.
-Version 3 may also promise the limits `between_samples`, and cut the parameters into `cell_counts`.
+One of version 3 may have a standstill or orbits instead. It may also promise the limits
+`between_samples`, and cut the parameters into `cell_counts`.
 """
 
 from collections.abc import Mapping
@@ -15,30 +16,53 @@ from .._support.errors import CertificateError
 from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array
 from .endings.equilibria import Equilibria, RegionDesign, unit_set
+from .endings.orbits import Cycles
+from .endings.standstill import Standstill
 from .estimation.observer import Observer, ObserverDesign
 from .model import Model, model_of
 from .tubes.lyapunov import LyapunovTube
+from .tubes.periodic import OrbitTube
 from .tubes.reachable import ReachableTube
 from .tubes.regional import RegionalTube
+from .tubes.still import StillTube
 from .tubes.tube import Tube
 
 METHODS = ("reachable", "lyapunov", "local")
-MAX_REGIONS, MAX_PARTS = 512, 4096
+MAX_REGIONS, MAX_PARTS, MAX_STATIONS = 512, 4096, 4096
 _PER_REGION = "equilibrium", "terminal_gain", "terminal_metric", "terminal_core", "terminal_region"
 
 
 def version_of(design: Mapping[str, Array]) -> int:
-    return (
-        3
-        if {"between_samples", "cell_counts"} & set(design)
-        else 2
-        if "terminal_core" in design
-        else 1
-    )
+    if {"between_samples", "cell_counts", "standstill", "orbit_stations"} & set(design):
+        return 3
+    return 2 if "terminal_core" in design else 1
 
 
-def design_shapes(system: Lifted, method: str, regions: int | None) -> dict[str, tuple[int, ...]]:
+def is_pinned(design: Mapping[str, Array]) -> bool:
+    """Whether all plans end at one equilibrium."""
+    return bool(design.get("pinned", "equilibrium" in design))
+
+
+def _shapes(system: Lifted, method: str, design: Mapping[str, Array]) -> dict[str, tuple[int, ...]]:
     n, m, p = system.n_states, system.n_inputs, system.n_outputs
+    if method == "local" and "standstill" in design:
+        return {"standstill": (n + m,)}
+    if method == "local" and "orbit_stations" in design:
+        cycles, period = (*design["orbit_stations"].shape, 0, 0)[:2]
+        if not (cycles >= 1 and period >= 2 and cycles * period <= MAX_STATIONS):
+            raise CertificateError(f"expected 2 to {MAX_STATIONS} stations, got {cycles * period}")
+        return {
+            "orbit_stations": (cycles, period, n + m),
+            "orbit_widths": (n + m,),
+            "orbit_stride": (),
+            "orbit_tolerance": (n,),
+            "feedback_gain": (cycles, period, m, n),
+            "observer_gain": (cycles, period, n, p),
+            "gain_weights": (2 * n + m + p,),
+        }
+    regions = len(np.atleast_1d(design["terminal_core"])) if "terminal_core" in design else None
+    if regions is not None and not 1 <= regions <= MAX_REGIONS:
+        raise CertificateError(f"expected 1 to {MAX_REGIONS} regions, got {regions}")
     shapes: dict[str, tuple[int, ...]] = {
         "equilibrium": (n + m,),
         "feedback_gain": (m, n),
@@ -62,10 +86,7 @@ def prove(system: System, method: str, design: Mapping[str, Array]) -> Tube:
     Raises:
         CertificateError: The design does not fit the system, or a claim does not hold.
     """
-    regions = len(np.atleast_1d(design["terminal_core"])) if "terminal_core" in design else None
-    if regions is not None and not 1 <= regions <= MAX_REGIONS:
-        raise CertificateError(f"expected 1 to {MAX_REGIONS} regions, got {regions}")
-    shapes = design_shapes(lift(system), method, regions)
+    shapes = _shapes(lift(system), method, design)
     optional = {"between_samples": (), "cell_counts": (lift(system).n_states,)}
     shapes |= {name: shape for name, shape in optional.items() if name in design}
     if set(design) != set(shapes):
@@ -81,11 +102,29 @@ def prove(system: System, method: str, design: Mapping[str, Array]) -> Tube:
         with SYMBOLIC_LOCK, np.errstate(all="ignore"):
             ignored = np.flatnonzero(design.get("ignored", ())).tolist()
             model = model_of(system, tuple(ignored), "between_samples" in design)
-            tube = _tube(model, method, design if regions else _as_one_region(model, design))
+            if "standstill" in design:
+                return StillTube(Standstill(model, design["standstill"]))
+            if "orbit_stations" in design:
+                return _orbit_tube(model, design)
+            is_listed = "terminal_core" in design
+            tube = _tube(model, method, design if is_listed else _as_one_region(model, design))
             require_room(tube)
             return tube
     except np.linalg.LinAlgError as error:
         raise CertificateError(f"the gains are degenerate: {error}") from error
+
+
+def _orbit_tube(model: Model, design: Mapping[str, Array]) -> Tube:
+    stations, widths, tolerance = (
+        design[f"orbit_{k}"] for k in ("stations", "widths", "tolerance")
+    )
+    if not ((widths >= 0).all() and (tolerance > 0).all() and design["orbit_stride"] >= 1):
+        raise CertificateError("expected the orbit's widths, tolerance and stride to be positive")
+    stride, gains = (
+        int(min(design["orbit_stride"].item(), MAX_STATIONS)),
+        (design["feedback_gain"], design["observer_gain"]),
+    )
+    return OrbitTube(Cycles(model, stations, widths), stride, tolerance, *gains)
 
 
 def _as_one_region(model: Model, design: Mapping[str, Array]) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """The constraints on a point `z = (x, u)`: linear rows, and curved rows bounded over boxes."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -114,6 +115,12 @@ class Limits(Record, Shared):
         """The largest margin that `point` leaves room for on each linear row."""
         value = self.rows @ point
         return np.minimum(np.minimum(self.high - value, value - self.low), self.widest)
+
+    def for_any_margin(self) -> "Limits":
+        """For a margin that holds a course, and not an error that an observer must follow."""
+        limits = copy.copy(self)
+        limits.widest = np.full(len(self.rows), np.inf)
+        return limits
 
     def enclosure(self) -> Enclosure:
         """For the curved rows. It covers every context, until `set_context` is called on it."""

@@ -97,6 +97,7 @@ class Model(Record, Shared):
     is_assumed: Indices
     is_fixed: Indices
     has_assumed: bool
+    is_discrete: bool
 
     def __init__(self, system: Lifted, ignored: tuple[int, ...], between_samples: bool) -> None:
         self.system, self.ignored, self.between_samples = system, ignored, between_samples

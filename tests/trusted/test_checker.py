@@ -189,10 +189,10 @@ def test_an_ending_that_is_not_a_number_is_refused(goal):
 def test_a_leak_that_is_not_a_number_is_refused():
     checker = resting(tube_for(scalar(), "local"), 0.0)
     assert passes(checker) and checker.ending.holds(
-        checker.ending, checker.curved, checker.proposal
+        checker.ending, checker.workspace, checker.proposal
     )
     checker.proposal.level = np.nan
-    assert not checker.ending.holds(checker.ending, checker.curved, checker.proposal)
+    assert not checker.ending.holds(checker.ending, checker.workspace, checker.proposal)
 
 
 @pytest.mark.parametrize("box", ["terminal_core", "terminal_region"])

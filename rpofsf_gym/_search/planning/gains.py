@@ -6,8 +6,9 @@ from ..._native import Matrix, Record, Routine, Stack, Vector, entry, native, ru
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
 from ..._trusted.plan import Plan, copy_rows
+from ..._trusted.tubes.periodic import OrbitTube
 from ..._trusted.tubes.tube import Tube
-from ..riccati import kalman, lqr
+from ..riccati import kalman, lqr, periodic_gains, slopes_along
 
 # A region's cost to go suits only the middle parameters, so the last step is repeated this often.
 _LEAD = 12
@@ -43,6 +44,14 @@ class Schedule(Record, Shared):
         self.output_jacobian = Routine(model.output.jacobian())
         parts = np.split(weights, [n, n + model.m, 2 * n + model.m])
         self.state_weights, self.input_weights, self.process_weights, self.sensor_weights = parts
+        if isinstance(tube, OrbitTube):
+            slopes = [slopes_along([each.enclosed for each in errors]) for errors in tube.errors]
+            found = [periodic_gains(*each, weights) for each in slopes]
+            self.costs, self.covariances = (
+                np.array([found[cycle][k][phase] for cycle, phase in tube.ending.places])
+                for k in (2, 3)
+            )
+            return
         costs, covariances = [], []
         for point in tube.ending.homes:
             a, b, c = model.slopes_at(point)

@@ -1,23 +1,26 @@
-"""Picking the equilibrium at which a plan ends."""
+"""Picking the goal at which a plan ends."""
 
+import contextlib
 import math
 
 import numpy as np
 
-from ..._native import Matrix, Record, Stack, Vector, native, run
+from ..._native import Indices, Matrix, Record, Stack, Vector, native, run
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
 from ..._trusted.endings.ending import Ending
 from ..._trusted.endings.equilibria import Equilibria
+from ..._trusted.endings.orbits import Orbits
 from ..._trusted.plan import Plan
 from ..._trusted.tubes.tube import Tube
+from ..riccati import lqr
 from .qp import dot
 
-_NEWTON_STEPS = 8
+_NEWTON_STEPS, _BRAKING = 8, 300.0
 
 
 class Goals(Record, Shared):
-    """The equilibria near each region's own, to first order.
+    """The goals near each region's own, to first order.
 
     Attributes:
         homes: A goal in each region, with the input that holds it; `gains` brake toward a goal.
@@ -25,6 +28,10 @@ class Goals(Record, Shared):
         projectors: From a state's offset to the amounts of these that bring the goal closest.
         correctors: From an equilibrium's drift to a change that removes it.
         lowest: With `highest`, where a goal leaves room for the steady tube.
+        families: 1 for an orbit that turns the other way than the first, else 0.
+        nearness: The weight of each entry in the distance to a region.
+        follows_state: Whether a goal moves on with a plan that brakes; `is_restless`, whether its
+            region does too.
     """
 
     ending: Ending
@@ -36,13 +43,29 @@ class Goals(Record, Shared):
     lowest: Matrix
     highest: Matrix
     steady: Matrix
+    nearness: Vector
+    families: Indices
+    has_two_families: bool
     is_curved: bool
+    follows_state: bool
+    is_restless: bool
 
     def __init__(self, tube: Tube, is_pinned: bool) -> None:
-        self.ending, model, self.steady = tube.ending, tube.model, tube.steady_margins
-        ending, n, half = tube.ending, model.n, model.limits.half_width
-        assert isinstance(ending, Equilibria)
-        self.homes, self.gains = ending.homes, ending.gains
+        self.ending, self.steady, self.homes = tube.ending, tube.steady_margins, tube.ending.homes
+        ending, model, half = tube.ending, tube.model, tube.model.limits.half_width
+        self.nearness = np.append(1 - model.is_assumed, np.ones(model.m)) / half
+        self.families = np.zeros(ending.regions, int)
+        if isinstance(ending, Equilibria):
+            self._follow_equilibria(ending, is_pinned)
+        else:
+            self._follow_the_state(ending)
+        self.projectors = (
+            np.linalg.pinv(ending.metrics @ self.tangents[:, : model.n], 1e-6) @ ending.metrics
+        )
+
+    def _follow_equilibria(self, ending: Equilibria, is_pinned: bool) -> None:
+        model, n, half = ending.model, ending.model.n, ending.model.limits.half_width
+        self.gains, self.follows_state = ending.gains, bool(ending.is_moving.any())
         self.is_curved = model.has_assumed or not (is_pinned or model.dynamics.is_affine)
         # A goal was chosen for its state, so its input should give way first.
         bases, correctors, ease = [], [], np.where(np.arange(len(half)) < n, 1.0, 5.0)
@@ -58,9 +81,6 @@ class Goals(Record, Shared):
             correctors.append((ease * half)[:, None] * inverse / half[:n])
         count = max(basis.shape[1] for basis in bases)
         self.tangents = np.array([np.pad(b, [(0, 0), (0, count - b.shape[1])]) for b in bases])
-        self.projectors = (
-            np.linalg.pinv(ending.metrics @ self.tangents[:, :n], 1e-6) @ ending.metrics
-        )
         self.correctors = np.array(correctors)
         pad = 1.5 * self.steady[:, : len(half)]
         low = np.maximum(ending.boxes[:, 0] + pad, ending.cores[:, 0])
@@ -69,6 +89,28 @@ class Goals(Record, Shared):
         pad = 0.1 * np.minimum(half, (high - low) / 2)
         self.lowest = np.minimum(low + pad, ending.homes)
         self.highest = np.maximum(high - pad, ending.homes)
+
+    def _follow_the_state(self, ending: Ending) -> None:
+        """A standstill can begin anywhere. For an orbit, all but place and heading must be right."""
+        model, n, half = ending.model, ending.model.n, ending.model.limits.half_width
+        is_free = ending.is_free == 1 if isinstance(ending, Orbits) else np.ones(n, bool)
+        self.is_restless = self.follows_state = True
+        if isinstance(ending, Orbits):
+            turns = (ending.stations[:, -1, :n] - ending.stations[:, 0, :n]) @ model.is_angle
+            self.families = np.array([turns[cycle] * turns[0] < -1 for cycle, _ in ending.places])
+            self.has_two_families = bool(self.families.any())
+        self.nearness[[*np.flatnonzero(is_free), *range(n, len(half))]] = 0.0
+        self.tangents = np.tile(np.diag(half)[:, :n][:, is_free], (ending.regions, 1, 1))
+        self.lowest, self.highest = np.full((2, *self.homes.shape), [[[-np.inf]], [[np.inf]]])
+        self.gains = np.zeros((ending.regions, model.m, n))
+        is_braked = (self.nearness[:n] > 0) & (np.ptp(self.homes[:, :n], axis=0) < 1e-6 * half[:n])
+        if is_braked.any():
+            a, b, _ = model.slopes_at(self.homes[0])
+            weights = _BRAKING / half[:n][is_braked] ** 2, half[n:] ** -2
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self.gains[:, :, is_braked] = lqr(
+                    a[np.ix_(is_braked, is_braked)], b[is_braked], *weights
+                )[0]
 
     def law(self, region: int, goal: Array, state: Array) -> Array:
         n = len(state)
@@ -85,15 +127,16 @@ def turned(goals: Goals, region: int, point: Vector, i: int) -> float:
 
 
 @native
-def nearest_region(goals: Goals, point: Vector, count: int) -> int:
+def nearest_region(goals: Goals, point: Vector, count: int, family: int) -> int:
     """By the first `count` entries of a point, as shares of each region's size."""
     ending, best, least = goals.ending, 0, math.inf
     for region in range(ending.regions if ending.regions > 1 else 0):
-        distance = 0.0
+        distance = 0.0 if goals.families[region] == family else math.inf
         for i in range(count):
+            if not (distance < least and goals.nearness[i] > 0):
+                continue
             offset = point[i] - turned(goals, region, point, i) - ending.homes[region, i]
-            if i >= ending.model.n or not ending.model.is_assumed[i]:
-                distance += (offset / ending.model.limits.half_width[i]) ** 2
+            distance += (offset * goals.nearness[i]) ** 2
         if distance < least:
             best, least = region, distance
     return best

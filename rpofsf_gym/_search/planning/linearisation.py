@@ -36,6 +36,7 @@ class Linearisation(Record):
     curved_slopes: Matrix
     scales: Matrix
     margins: Vector
+    middle: Vector
     violation: float
 
     def __init__(self, proposer: Proposer) -> None:
@@ -48,6 +49,7 @@ class Linearisation(Record):
         self.qp.normals[:, :linear] = (limits.rows / limits.scale[:, None])[size:]
         if curved:
             self.curved_jacobian = _curved_jacobian(limits)
+        self.middle = np.zeros(size)
         self.curved_slopes, self.scales = np.zeros((curved, size)), np.ones((horizon + 1, curved))
         self.margins, self.curved_point = (
             np.zeros(len(limits.rows)),
@@ -148,16 +150,20 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
     size, rows, first = len(goal), len(limits.rows), len(qp.upper) - len(qp.ends)
     tangents, count, upper = goals.tangents[region], len(qp.extras) - 1, qp.upper
     copy(proposer.goal, goal)
+    for i in range(size):
+        problem.middle[i] = goal[i] + ending.centres[region, i]
     plan.region = region
     length = distance(goals, plan, proposer.reference[qp.steps], offsets)
     if are_slopes_new:
         qp.radius = max(min(1.1 * length, largest_radius(goals, plan, lasting)), _LEAST_RADIUS)
     for _ in range(6):
         for row in range(rows):
-            problem.margins[row] = lasting[row] + qp.radius * reach[row]
+            problem.margins[row] = (
+                lasting[row] + qp.radius * reach[row] + ending.extents[region, row]
+            )
         highest = -1.0
         if len(problem.curved_slopes) > 0:
-            _bound_curved(problem, qp.steps, goal, problem.margins, are_slopes_new)
+            _bound_curved(problem, qp.steps, problem.middle, problem.margins, are_slopes_new)
         for r in range(len(problem.curved_slopes)):
             highest = max(
                 highest, output_bounds(checker.curved, r)[1] / problem.scales[qp.steps, r]
@@ -187,7 +193,8 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
                 room = min(room, sign * (ending.cores[region, 1 - half, r] - value))
                 widest = min(widest, (limits.widest[r] - lasting[r]) / reach[r])
             elif r < rows:
-                room = limits.high[r] - dot(limits.rows[r], goal, size) - lasting[r]
+                room = limits.high[r] - dot(limits.rows[r], problem.middle, size) - lasting[r]
+                room -= ending.extents[region, r]
             if r < rows:
                 normal, scale, growth = (
                     limits.rows[r],

@@ -8,6 +8,7 @@ from ..._support.symbolic import built_once
 from ..._support.validation import Array
 from ..._trusted.certificate import Proof
 from ..._trusted.checker import Checker
+from ..._trusted.design import is_pinned
 from ..._trusted.plan import Estimate
 from .gains import Schedule
 from .goals import Goals, aim, nearest_region
@@ -53,7 +54,7 @@ class Planner(Record):
     ) -> None:
         tube, horizon = proof.tube, proof.horizon
         goals, schedule = guides(proof)
-        settling = _SETTLING if schedule.varies else 0
+        settling = _SETTLING if schedule.varies and not goals.is_restless else 0
         self.checker = Checker(tube, horizon + settling, estimate, rounds_action)
         self.proposer = Proposer(self.checker, goals, Guesses(tube, horizon), schedule)
         self.sqp = Sqp(self.proposer)
@@ -70,7 +71,9 @@ class Planner(Record):
         """Search for any plan. Without a cap, several ways are tried."""
         ending = self.proposer.goals.ending
         # The first regions are the furthest apart.
-        others = range(min(ending.regions, _OTHER_REGIONS))
+        others = range(
+            0 if self.proposer.goals.is_restless else min(ending.regions, _OTHER_REGIONS)
+        )
         attempts = [(False, -1)] * (self.checker.age >= 0) + [(True, -1)]
         attempts += [(True, region) for region in others if len(others) > 1]
         try:
@@ -99,7 +102,7 @@ class Planner(Record):
 @built_once
 def guides(proof: Proof) -> tuple[Goals, Schedule]:
     design = proof.design
-    goals = Goals(proof.tube, bool(design.get("pinned", True)))
+    goals = Goals(proof.tube, is_pinned(design))
     return goals, Schedule(proof.tube, design.get("gain_weights"))
 
 
@@ -110,6 +113,7 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
     planner.tier, proposer.proofs, sqp.takes_any = NO_PLAN, 0, takes_any
     age = -1 if planner.starts_afresh else planner.checker.age
     expect(proposer.guesses, planner.checker, not 0 <= age <= 1)
+    proposer.family = proposer.goals.families[planner.checker.accepted.region] if age >= 0 else 0
     if takes_any:
         _aim_at_braking(planner)
     for j in range(len(sqp.target)):
@@ -121,6 +125,12 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
     ):
         planner.tier = ROLLOUT
         return False
+    if proposer.goals.has_two_families:
+        proposer.family = 1 - proposer.family
+        if try_law(proposer, False, -1):
+            planner.tier = ROLLOUT
+            return False
+        proposer.family = 1 - proposer.family
     planner.may_switch = planner.checker.ending.regions > 1 and planner.region < 0
     begin(sqp, 1, age)
     return resume(planner, solves, allowed)
@@ -143,7 +153,9 @@ def _try_another_region(planner: Planner) -> bool:
     if not planner.may_switch or (sqp.has_plan and (sqp.takes_any or not is_tethered(sqp))):
         return False
     ahead = proposer.reference[min(_LOOK_AHEAD, len(proposer.reference) - 1)]
-    region, planner.may_switch = nearest_region(proposer.goals, ahead, len(accepted.start)), False
+    proposer.family = 1 - proposer.family if proposer.goals.has_two_families else 0
+    region = nearest_region(proposer.goals, ahead, len(accepted.start), proposer.family)
+    planner.may_switch = False
     if region == proposer.region:
         return False
     to_beat = distance_to_target(sqp, accepted.action) if sqp.has_plan else math.inf
@@ -161,7 +173,7 @@ def _try_smoothing(planner: Planner) -> bool:
         is_request = is_request and accepted.action[j] == sqp.nearest[j]
     if sqp.smoothing == planner.smoothing or is_request or sqp.takes_any or planner.tier == NO_PLAN:
         return False
-    planner.may_switch = False
+    planner.may_switch, proposer.family = False, proposer.goals.families[accepted.region]
     set_reference(proposer, 0, -1)
     begin(sqp, planner.smoothing, 0)
     return True
@@ -172,7 +184,9 @@ def _aim_at_braking(planner: Planner) -> None:
     proposer, plan, n = planner.proposer, planner.checker.proposal, planner.checker.model.n
     point, centre = plan.points[0], planner.checker.estimate.centre
     plan.region = (
-        nearest_region(proposer.goals, centre, n) if planner.region < 0 else planner.region
+        nearest_region(proposer.goals, centre, n, proposer.family)
+        if planner.region < 0
+        else planner.region
     )
     aim(proposer.goals, plan, centre, proposer.scratch)
     for i in range(n):

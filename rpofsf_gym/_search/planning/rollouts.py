@@ -25,6 +25,7 @@ class Proposer(Record):
         lowest: With `highest`, the actions inside the bounds that are exact in the plant's dtype.
         shortest: The fewest steps that a plan may have.
         reference: A trajectory over the whole horizon that ends near `goal`, in `region`.
+        family: That of the regions to end in.
         proofs: The number of checks so far in this search.
     """
 
@@ -38,6 +39,7 @@ class Proposer(Record):
     reference: Matrix
     goal: Vector
     region: int
+    family: int
     proofs: int
     scratch: Vector
     hoped: Vector
@@ -119,7 +121,7 @@ def submit(proposer: Proposer, steps: int) -> bool:
     polish(proposer.goals, plan)
     plan.steps = plan.handover = steps
     plan.level = guesses.expected.level
-    if not run(checker.ending.holds, checker.ending, checker.curved, plan):
+    if not run(checker.ending.holds, checker.ending, checker.workspace, plan):
         return False
     proposer.proofs += 1
     if not guesses.is_local:
@@ -192,12 +194,14 @@ def try_law(proposer: Proposer, follows_reference: bool, region: int) -> bool:
         if not is_hopeful(proposer, k - 1):
             return False
         run(checker.model.dynamics.value, points[k - 1], points[k])
-        if follows_reference:
+        if follows_reference and not goals.is_restless:
             copy(proposer.goal, plan.goal)
         else:
-            if k % 4 == 1:
+            if k % 4 == 1 or goals.is_restless:
                 plan.region = (
-                    nearest_region(goals, points[k], checker.model.n) if region < 0 else region
+                    nearest_region(goals, points[k], checker.model.n, proposer.family)
+                    if region < 0
+                    else region
                 )
             aim(goals, plan, points[k], proposer.scratch)
         if (k >= earliest or k == horizon) and may_end(proposer, k):
@@ -232,13 +236,15 @@ def set_reference(proposer: Proposer, age: int, region: int) -> bool:
         for k in range(rest + 1 if rest > 0 else 0):
             reference[k, i] = last.points[age + k, i] + shift
         plan.goal[i] = last.goal[i] + shift
-    plan.region = nearest_region(goals, plan.goal, len(plan.goal)) if rest > 0 else region
+    plan.region = (
+        nearest_region(goals, plan.goal, len(plan.goal), proposer.family) if rest > 0 else region
+    )
     if rest > 0:
         adapt(goals, plan, checker.estimate.centre)
     for k in range(rest, len(reference)):
-        if rest == 0 and region < 0 and k % 4 == 0:
-            plan.region = nearest_region(goals, reference[k], n)
-        if rest == 0 or checker.ending.headroom > 0:
+        if goals.is_restless or (rest == 0 and region < 0 and k % 4 == 0):
+            plan.region = nearest_region(goals, reference[k], n, proposer.family)
+        if rest == 0 or goals.follows_state:
             aim(goals, plan, reference[k], proposer.scratch)
         if k + 1 < len(reference):
             feed_back(proposer, reference[k], k, plan.goal, goals.gains[plan.region])

@@ -88,7 +88,9 @@ def iterate(sqp: Sqp, is_last: bool) -> bool:
     proposer, problem, qp = sqp.proposer, sqp.problem, sqp.problem.qp
     was_stale = sqp.is_stale
     if was_stale:
-        proposer.region = nearest_region(proposer.goals, proposer.goal, len(proposer.goal))
+        proposer.region = nearest_region(
+            proposer.goals, proposer.goal, len(proposer.goal), proposer.family
+        )
         if not linearise(problem, True):
             return False
         if sqp.is_restoring:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._support.errors import SynthesisError
+from ..._support.errors import NoRestError, SynthesisError
 from ..._support.validation import Array
 from .anchor import Anchor
 
@@ -17,7 +17,7 @@ def require_detectable_and_stabilisable(anchor: Anchor) -> None:
         )
     stuck = _stuck_mode(anchor.a.T, anchor.b.T, names)
     if stuck is not None:
-        raise SynthesisError(
+        raise NoRestError(
             f"the system cannot be stabilised: {stuck} does not decay and no input reaches it. "
             "Add an input that acts on one of these states, or pass another equilibrium."
         )

@@ -5,7 +5,7 @@ import numpy as np
 
 from ..._model.scales import scales_of, start_of, usual_box
 from ..._model.structure import dependence
-from ..._support.errors import SynthesisError
+from ..._support.errors import NoRestError, SynthesisError
 from ..._support.validation import Array
 from ..._trusted.endings.equilibria import may_move
 from ..._trusted.intervals.slopes import NORM_FLOOR
@@ -90,10 +90,14 @@ def find_equilibrium(model: Model) -> tuple[Array, Moving]:
         f" If {model.system.state_names[k]} may grow for ever, make its bounds infinite."
         for k in far
     )
-    raise SynthesisError(
-        "no equilibrium was found strictly inside the bounds and constraints, so no plan can end "
-        f"in safety. Widen input_bounds or state_bounds, or pass equilibrium=(x, u).{hint}"
+    raise NoRestError(
+        "no equilibrium was found strictly inside the bounds and constraints. "
+        f"Widen input_bounds or state_bounds, or pass equilibrium=(x, u).{hint}"
     )
+
+
+def find_rest(model: Model) -> Array | None:
+    return _deepest(model, ())
 
 
 def _movable(model: Model) -> Moving:

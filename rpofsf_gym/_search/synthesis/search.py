@@ -1,11 +1,12 @@
 """Trying the methods in turn, and keeping the one that leaves the agent most freedom."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._model.system import System
-from ..._support.errors import CertificateError, SynthesisError
+from ..._support.errors import CertificateError, NoRestError, SynthesisError
 from ..._support.progress import Progress
 from ..._trusted.certificate import Proof
 from ..._trusted.certificate_file import StoredDesign
@@ -13,8 +14,11 @@ from ..._trusted.design import NoRoomError
 from ..._trusted.model import Model, model_of
 from .anchor import Anchor, find_anchor
 from .diagnosis import require_detectable_and_stabilisable
+from .equilibria import find_rest
 from .horizon import LADDER, choose_horizon
 from .joint import Design, design_local, design_reachable
+from .orbits import design_orbit
+from .standstill import standstills, why_no_standstill
 from .trials import Trials
 
 
@@ -30,6 +34,7 @@ _DESIGNERS = {"reachable": design_reachable, "local": design_local, "lyapunov": 
 _ROOMY = 0.3
 # A slower method must leave this many times the freedom.
 _WORTH_THE_TIME = 1.1
+_ORBIT_RUNGS = 8, 12, 20, 30, 50, 80
 _LESS_UNKNOWN = "Narrower parameters or disturbances may also help."
 _LESS_NOISE = "Less noise, a better sensor or a wider limit would make room"
 
@@ -68,9 +73,52 @@ def search(
                 continue
             if options[-1].starts > 0 and options[-1].share < 0.1:
                 break
-    if not options:
-        raise failure or SynthesisError("no certificate was found.")
+        if not options:
+            return _without_equilibrium(
+                model, method, horizon, str(failure), isinstance(failure, NoRestError), progress
+            )
     return min(options, key=lambda found: (found.starts == 0, found.share)).proof
+
+
+def _without_equilibrium(
+    model: Model,
+    method: str,
+    horizon: int | None,
+    failure: str,
+    has_no_rest: bool,
+    progress: Progress,
+) -> Proof:
+    """End in a standstill, or else on an orbit."""
+    if method not in ("auto", "local") or model.system.equilibrium is not None:
+        hint = ' With method="auto" and no equilibrium, plans may also end in a standstill or on an orbit.'
+        raise SynthesisError(failure + hint * has_no_rest)
+    progress("looking for a standstill")
+    for home in standstills(model):
+        proof = _proved(model, "local", {"standstill": home}).with_horizon(horizon or 1)
+        if Trials(proof).starts(stops_at_one=True):
+            return proof
+    reasons = [failure]
+    if has_no_rest:
+        reasons.append(why_no_standstill(model))
+        try:
+            if design := design_orbit(model, find_rest(model), progress):
+                progress("proving the orbits")
+                proof = _proved(model, "local", design)
+                return (
+                    proof.with_horizon(horizon)
+                    if horizon
+                    else _freest_horizon(
+                        proof.with_horizon(_ORBIT_RUNGS[0]), progress, _ORBIT_RUNGS
+                    )
+                )
+        except CertificateError as error:
+            reasons.append(f"Nor can an orbit: {error}.")
+    raise SynthesisError("\n".join(filter(None, reasons)))
+
+
+def _proved(model: Model, method: str, design: Design) -> Proof:
+    design |= {"between_samples": np.array(1.0)} if model.between_samples else {}
+    return Proof(model.system.origin, StoredDesign(method, 1, design))
 
 
 def _states_to_ignore(model: Model) -> list[tuple[int, ...]]:
@@ -117,13 +165,12 @@ def _best(model: Model, method: str, horizon: int | None, progress: Progress) ->
 def _attempt(anchor: Anchor, method: str, horizon: int | None, progress: Progress) -> _Found:
     design = _DESIGNERS[method](anchor, progress)
     progress("proving the design")
-    design |= {"between_samples": np.array(1.0)} if anchor.model.between_samples else {}
-    proof = Proof(anchor.model.system.origin, StoredDesign(method, 1, design))
+    proof = _proved(anchor.model, method, design)
     progress("choosing the horizon")
     anchor = anchor.at(proof.tube.ending.homes[0])
     proof = proof.with_horizon(horizon or choose_horizon(anchor, proof))
     if horizon is None and proof.tube.is_local and not anchor.is_pinned:
-        proof = _freest_horizon(proof, progress)
+        proof = _freest_horizon(proof, progress, [k for k in LADDER if k >= proof.horizon][:6])
     trials = Trials(proof)
     if not trials.has_plan_at_rest():
         row = int(np.argmax(proof.tube.steady_margins[0] / anchor.room))
@@ -144,9 +191,8 @@ def _attempt(anchor: Anchor, method: str, horizon: int | None, progress: Progres
     return found
 
 
-def _freest_horizon(proof: Proof, progress: Progress) -> Proof:
+def _freest_horizon(proof: Proof, progress: Progress, rungs: Sequence[int]) -> Proof:
     """The linearisation knows neither the way to the next region, nor how a local tube grows."""
-    rungs = [steps for steps in LADDER if steps >= proof.horizon][:6]
     freedoms = [Trials(proof).freedom()]
     for steps in rungs[1:]:
         progress(f"trying a horizon of {steps}")

@@ -4,11 +4,22 @@ import abc
 
 import numpy as np
 
-from ..._native import Indices, MachineCode, Matrix, Record, Stack
+from ..._native import Indices, MachineCode, Matrix, Record, Stack, Vector
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
+from ..intervals.expansion import Expansion
+from ..intervals.tape import Enclosure
 from ..model import Model
 from ..plan import Plan
+
+
+class Workspace(Record):
+    """One filter's room for the checks of an ending."""
+
+    curved: Enclosure
+    dynamics: Expansion
+    point: Vector
+    margins: Vector
 
 
 class Ending(Record, Shared, abc.ABC):
@@ -17,7 +28,7 @@ class Ending(Record, Shared, abc.ABC):
     The arrays have a first axis over the regions, and tell a planner where to end.
 
     Attributes:
-        holds: `(ending, curved: Enclosure, plan) -> bool`. Whether the course from the plan's last
+        holds: `(ending, workspace, plan) -> bool`. Whether the course from the plan's last
             state keeps every limit with the margins `plan.lasting`; and whether it, and the plan
             from its handover on, keep that tube inside the region `plan.region`.
         regions: The number of regions. A tube proves lasting margins for each.
@@ -48,6 +59,12 @@ class Ending(Record, Shared, abc.ABC):
         self.model, self.homes, self.regions = model, homes, len(homes)
         self.centres, self.is_moving = np.zeros_like(homes), np.zeros(model.n, int)
         self.extents = np.zeros((len(homes), len(model.limits.rows)))
+
+    def workspace(self, curved: Enclosure) -> Workspace:
+        workspace = Workspace()
+        workspace.curved, workspace.point = curved, np.zeros(self.homes.shape[1])
+        workspace.margins = np.zeros(self.extents.shape[1])
+        return workspace
 
     @property
     @abc.abstractmethod

@@ -22,11 +22,10 @@ from ..._native import Matrix, Stack, Vector, entry, machine_code, native, run
 from ..._support.errors import CertificateError
 from ..._support.validation import Array
 from ..intervals.expansion import around
-from ..intervals.tape import Enclosure
 from ..limits import UNPROVED, limits_hold
 from ..model import SLACK, Model
 from ..plan import Plan
-from .ending import Ending
+from .ending import Ending, Workspace
 
 # The shares of the usual number of cells that are spent on a core, until its rate is low enough.
 _CORE_EFFORTS, ENOUGH = (0.0, 1 / 32, 0.125, 1.0), 0.9995
@@ -163,7 +162,7 @@ def find_radius(ending: Equilibria, plan: Plan) -> bool:
 
 
 @entry
-def _holds(ending: Equilibria, curved: Enclosure, plan: Plan) -> bool:
+def _holds(ending: Equilibria, workspace: Workspace, plan: Plan) -> bool:
     model, region, goal = ending.model, plan.region, plan.goal
     n, size, reach = model.n, len(goal), ending.reaches[region]
     core, box = ending.cores[region], ending.boxes[region]
@@ -178,8 +177,7 @@ def _holds(ending: Equilibria, curved: Enclosure, plan: Plan) -> bool:
             return False
         turns = (goal[i] - ending.homes[region, i]) / (2 * math.pi)
         plan.shift[i] = 2 * math.pi * np.rint(turns) if model.is_angle[i] else 0.0
-    # The row after the last step is free for the margins of the whole course.
-    margins = plan.margins[plan.steps]
+    margins = workspace.margins
     for row in range(len(margins)):
         margins[row] = plan.radius * reach[row] + plan.lasting[row]
     for i in range(size):
@@ -191,7 +189,7 @@ def _holds(ending: Equilibria, curved: Enclosure, plan: Plan) -> bool:
             planned = plan.points[k, i] - plan.shift[i]
             if not _is_within(planned, plan.lasting[i], box[0, i], box[1, i]):
                 return False
-    if not limits_hold(model.limits, curved, goal, margins, UNPROVED):
+    if not limits_hold(model.limits, workspace.curved, goal, margins, UNPROVED):
         return False
     last = plan.points[plan.steps]
     for j in range(n, size):
@@ -199,7 +197,7 @@ def _holds(ending: Equilibria, curved: Enclosure, plan: Plan) -> bool:
         for i in range(n):
             last[j] += ending.gains[region, j - n, i] * (last[i] - goal[i])
     for row in range(len(margins)):
-        margins[row] = plan.lasting[row]
+        plan.margins[plan.steps, row] = plan.lasting[row]
     return True
 
 

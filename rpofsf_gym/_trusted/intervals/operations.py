@@ -38,6 +38,7 @@ from .rules import (
     LOG1P,
     MUL,
     POW,
+    ROUNDING,
     SIN,
     SINH,
     SQ,
@@ -110,8 +111,14 @@ def other_operation(
         change = abs(_derivative(operation, x, b) - slope)
         variation = change if change > variation or math.isnan(change) else variation
     residual = variation * da
-    if operation == SQRT and near_a[0] > 0:
-        residual = min(residual, da * da / (8 * near_a[0] * math.sqrt(near_a[0])))
+    if residual < math.inf and (a == turning or not near_a[0] < turning < near_a[1]):
+        # The residual's own slope then keeps its sign on each side, so it is largest at an end.
+        at_ends = 0.0
+        for x in near_a:
+            reached, linear = x**b if is_power else monotone(operation, x), slope * (x - a)
+            blur = 4 * ROUNDING * (abs(reached) + abs(value) + abs(linear))
+            at_ends = max(at_ends, abs(reached - value - linear) + blur)
+        residual = min(residual, at_ends)
     return value, slope, 0.0, math.nan if is_power and db > 0 else residual
 
 

@@ -45,6 +45,7 @@ class LastingBounds(Record, Shared):
             likewise. Further deviations give what a unit of each varying push has added by then.
         floors: Each sample's noise, with its deviation.
         offsets: What each part's margins need beyond the errors, as for the action's cast.
+        is_split: Whether the samples take `d - e` in the place of `d`.
     """
 
     cells: Stack
@@ -57,6 +58,7 @@ class LastingBounds(Record, Shared):
     amplifiers: Stack
     growths: Matrix
     offsets: Matrix
+    is_split: bool
 
     def __init__(
         self,

@@ -185,6 +185,9 @@ def _hand_over(prover: LocalProver, errors: Matrix, count: int, plan: Plan) -> b
     ):
         return False
     lasting, is_met = prover.lasting, False
+    for i in range(n if lasting.is_split else 0):
+        for c in range(count + 1):
+            errors[i, c] -= errors[size + i, c]
     for cell in range(len(lasting.cells)):
         if meets(lasting, cell, pieces.point, radius):
             widen_lasting(
