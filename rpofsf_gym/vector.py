@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space, iterate
 
 from ._model.system import System
 from ._runtime.batch import LoopBatch
-from ._runtime.settings import RESET_TRIES, Settings, estimate_space, require_system
+from ._runtime.settings import RESET_TRIES, Settings, estimate_space, passed_on, require_system
 from ._runtime.vector_info import Info, Mask, entry_of, replaced
 from ._support import validation as check
 from ._support.errors import CallOrderError, InvalidInputError, UncertifiableStartError
@@ -56,12 +56,16 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
             compiled, max_solves, time_limit,
         )  # fmt: skip
         spaces, count = (envs.single_action_space, envs.single_observation_space), envs.num_envs
-        self.certificate = settings.certificate_for(*spaces, certificate, lambda: _system_of(envs))
+        extras = _attributes_of(envs, "extra_observations")[0] or 0
+        self.certificate = settings.certificate_for(
+            *spaces, certificate, lambda: _system_of(envs), extras
+        )
+        self._extras = passed_on(spaces[1], self.certificate.system, extras)
         with signals_deferred():
-            loops = [settings.make_loop(self.certificate, spaces[0].dtype) for _ in range(count)]
+            loops = [settings.make_loop(self.certificate, spaces[0]) for _ in range(count)]
         self._batch = LoopBatch(loops)
         if observation == "estimate":
-            self.single_observation_space = estimate_space(self.certificate.system)
+            self.single_observation_space = estimate_space(self.certificate.system, self._extras)
             self.observation_space = batch_space(self.single_observation_space, count)
         self._mode = AutoresetMode(envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
         self._interventions, self._has_warned = np.zeros(count, int), np.zeros(count, bool)
@@ -135,12 +139,25 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
             self._report(np.flatnonzero(fresh & ~keys["certified"]).tolist())
         return self._shown(observations), rewards, terminated, truncated, info | keys
 
+    def action_masks(self) -> Mask:
+        """With discrete actions, a row for each env: which of them are certified now."""
+        self._require_running("action_masks")
+        return np.array([loop.action_masks() for loop in self._batch.loops])
+
     def _require_running(self, name: str) -> None:
         if self._needs_reset.any():
             raise CallOrderError(f"{name}: expected a successful reset first, got none")
 
     def _read_actions(self, actions: Any, counted: Mask) -> None:
         requests, given = self._batch.requests, check.as_array("actions", actions)
+        if self._batch.loops[0].is_discrete:
+            if given.size != self.num_envs:
+                raise InvalidInputError(
+                    f"actions: expected shape ({self.num_envs},), got {given.shape}"
+                )
+            for k in np.flatnonzero(counted):
+                requests[k] = self._batch.loops[k].input_for(given.flat[k].item())
+            return
         if given.shape != requests.shape and (*given.shape, 1) != requests.shape:
             raise InvalidInputError(f"actions: expected shape {requests.shape}, got {given.shape}")
         given = np.where(counted[:, None], given.reshape(requests.shape), 0.0)
@@ -154,7 +171,7 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
     def _measured(self, observations: Any) -> Array:
         measure, size = self._settings.measurement, self._batch.measurements.shape[1]
         if measure is None:
-            return np.asarray(observations)
+            return np.asarray(observations)[:, :size]
         each = iterate(self.env.observation_space, observations)
         return np.array(
             [check.as_vector("measurement", measure(o), size, finite=False) for o in each]
@@ -162,7 +179,9 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
 
     def _read_measurements(self, observations: Any, info: Info, finished: Mask) -> None:
         self._batch.measurements[:] = self._measured(observations)
-        measure = self._settings.measurement or (lambda observation: observation)
+        measure = self._settings.measurement or (
+            lambda observation: observation[: len(self._batch.measurements.T)]
+        )
         for k in np.flatnonzero(finished):
             self._batch.loops[k].read_measurement(measure(info["final_obs"][k]))
 
@@ -212,7 +231,12 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
         if not over.any():
             return
         final = np.array(info.get("final_obs", np.full(self.num_envs, None)), object)
-        shown = list(iterate(self.observation_space, self._shown(observations)))
+        last = observations
+        if self._extras:
+            last = np.array(
+                [final[k] if finished[k] else row for k, row in enumerate(observations)]
+            )
+        shown = list(iterate(self.observation_space, self._shown(last)))
         for k in np.flatnonzero(over if self._settings.observation == "estimate" else cut):
             final[k] = shown[k]
         own = {key: value for key, value in info.items() if "final_" not in key}
@@ -230,9 +254,10 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
         applied: Any = None,
         backup_steps: Any = 0,
     ) -> Info:
-        batch, corrections = self._batch, corrections * present
+        corrections = corrections * present
         if applied is None:
-            applied = np.zeros(batch.applied.shape, batch.loops[0].dtype)
+            space = self.single_action_space
+            applied = np.zeros((self.num_envs, *(space.shape or ())), space.dtype)
         values = certified, corrections > 0, corrections, applied, backup_steps * present
         keys = dict(zip(_KEYS, (*values, self._interventions * present), strict=True))
         return keys | {f"_{name}": present.copy() for name in _KEYS}
@@ -250,11 +275,10 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
     def _shown(self, observations: Any) -> Any:
         if self._settings.observation != "estimate":
             return observations
-        return (
-            self._batch.centres[:, : self.certificate.system.n_states]
-            .clip(-1e38, 1e38)
-            .astype(np.float32)
-        )
+        shown = self._batch.centres[:, : self.certificate.system.n_states].clip(-1e38, 1e38)
+        if self._extras:
+            shown = np.hstack([shown, observations[:, -self._extras :]])
+        return shown.astype(np.float32)
 
 
 _KEYS = (
@@ -267,11 +291,16 @@ _KEYS = (
 )
 
 
-def _system_of(envs: Any) -> System:
+def _attributes_of(envs: Any, name: str) -> Any:
+    """Each env's, or a single one for all; None where it is missing."""
     base = envs.unwrapped
-    if hasattr(base, "system") or not hasattr(base, "call"):
-        return require_system(getattr(base, "system", None))
-    systems = base.get_attr("system") if all(base.call("has_wrapper_attr", "system")) else [None]
+    if hasattr(base, name) or not hasattr(base, "call"):
+        return [getattr(base, name, None)]
+    return base.get_attr(name) if all(base.call("has_wrapper_attr", name)) else [None]
+
+
+def _system_of(envs: Any) -> System:
+    systems = _attributes_of(envs, "system")
     if any(other != systems[0] for other in systems[1:]):
         raise InvalidInputError("envs: expected one `system` for all, got different ones")
     return require_system(systems[0])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._model.signatures import EXTRAS
-from .._model.violations import Extras, Judge, TrueState, input_of, reported_depth
+from .._model.violations import Judge, TrueState, reported_depth
 from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of
 from .._support.errors import UncertifiableStartError
 from .._support.progress import Progress
@@ -27,10 +27,8 @@ def check_agreement(
 ) -> tuple[int, list[Finding]]:
     """Return the steps taken, and the findings of the first step that has any."""
     system, loop = env.certificate.system, loop_of(env)
-    judge, residuals = (
-        Judge(env.env, system, true_state, env.certificate.between_samples),
-        _Residuals(model_of(system)),
-    )
+    judge = Judge(env.env, system, true_state, env.certificate.between_samples)
+    residuals = _Residuals(model_of(system), judge)
     adversary, seed = Adversary(env.certificate, system, rng), int(rng.integers(2**31))
     step = episode_end = 0
     while step < steps:
@@ -45,7 +43,7 @@ def check_agreement(
             before, episode_end = None, step + _LONGEST_EPISODE
         else:
             *_, terminated, truncated, info = env.step(
-                adversary.action(loop.estimator.estimate.centre[: system.n_states])
+                loop.action_for(adversary.action(loop.estimator.estimate.centre[: system.n_states]))
             )
             step, depth = step + 1, judge.depth(info)
             episode_end = step if terminated or truncated else episode_end
@@ -53,9 +51,7 @@ def check_agreement(
         # A missing reading can end the guarantee on a plant that behaves just as declared.
         is_dropout = not np.isfinite(y).all() and not loop.estimator.contradicted
         messages = {"dropout" if is_dropout else "mismatch": loop.fault}
-        if judge.state is not None and (
-            residual := residuals(before, judge.state, y, info, judge.known())
-        ):
+        if judge.state is not None and (residual := residuals(before, judge.state, y, info)):
             messages["mismatch"] = residual
         if depth:
             witness = ', as info["cost"] reports' if reported_depth(info) else ""
@@ -72,11 +68,12 @@ class _Residuals:
     What the env does not show of `w` and `p` may be anything in its box, anew on each step.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, judge: Judge) -> None:
+        self._judge = judge
         self._model, self._names = model, model.system.state_names
 
     def __call__(
-        self, before: Array | None, state: Array, y: Array, info: dict[str, Any], known: Extras
+        self, before: Array | None, state: Array, y: Array, info: dict[str, Any]
     ) -> str | None:
         # The true state may itself be handed over in float32.
         model, n, system = self._model, len(state), self._model.system
@@ -85,6 +82,7 @@ class _Residuals:
             np.mean(model.domain, axis=0)[n : model.n],
             model.limits.half_width[n : model.n].copy(),
         )
+        known = self._judge.known()
         for letter, values in known.items():
             low, high = system.bounds[letter]
             for i in np.flatnonzero(abs(values - values.clip(low, high)) > SINGLE * abs(values)):
@@ -98,7 +96,7 @@ class _Residuals:
             spread = np.diag(np.atleast_1d(high - low) / 2)
             message = _outside("initial_state", self._names, offset, spread, blur)
         else:
-            point = np.concatenate([before, assumed, input_of(system.origin, info)])
+            point = np.concatenate([before, assumed, self._judge.input_of(info)])
             reach = SINGLE * (abs(point) + model.limits.half_width)
             reach[n : model.n] += unknown
             step = model.dynamics.expanded_at(point, reach)

@@ -7,6 +7,7 @@ from .._model.scales import scales_of
 from .._model.signatures import applied
 from .._model.system import System
 from .._model.violations import excess_names, step_excess, symbols_for
+from .._runtime.discrete import loop_class
 from .._runtime.loop import FilterLoop
 from .._support.errors import UncertifiableStartError
 from .._support.progress import Progress
@@ -30,7 +31,7 @@ def hunt(
     progress: Progress,
 ) -> tuple[int, float, list[Finding]]:
     """Return the steps taken, the closest approach to a bound, and the findings."""
-    loop, horizon, outage = FilterLoop(certificate, estimator), certificate.horizon, 0
+    loop, horizon, outage = loop_class(certificate)(certificate, estimator), certificate.horizon, 0
     adversary, n = Adversary(certificate, plant, rng), plant.n_states
     with SYMBOLIC_LOCK:
         advance, measure = map(Evaluator, _simulation(plant, certificate.between_samples))
@@ -59,7 +60,8 @@ def hunt(
             episode_end += outage
         loop.may_plan = outage == 0
         estimate, step = loop.estimator.estimate.centre[:n].copy(), step + 1
-        action = loop.certify(adversary.action(estimate), "certify")[0]
+        loop.certify(loop.action_for(adversary.action(estimate)), "certify")
+        action = loop.applied
         push = adversary.push(state, action)
         result = advance(state, action, push, *adversary.extras.values())
         error_of_reading = adversary.error(state, estimate)

@@ -81,6 +81,8 @@ class Lifted:
         self.state_bounds = tuple(np.hstack([system.state_bounds, [low, high]]))
         self.initial_state = tuple(np.hstack([system.initial_state, [low, high]]))
         self.input_bounds, self.angles = system.input_bounds, system.angles
+        if system.actions is not None:
+            self.input_bounds = system.actions.min(axis=0), system.actions.max(axis=0)
         self.state_names = (*system.state_names, *(f"{k}[{i}]" for k, i in self.sources))
         self.equilibrium = system.equilibrium and (
             np.append(system.equilibrium[0], (low + high) / 2),

@@ -44,6 +44,8 @@ class System:
         parameters: `(low, high)` for `p`: unknown, and fixed within an episode.
         context: `(low, high)` for `c`: known at each reset, and fixed within an episode.
             Each of the three functions receives `w`, `p` or `c` if it has such an argument.
+        actions: For a `Discrete` env: row `k` is the input that action `k` gives the plant.
+            `input_bounds` may then be omitted.
 
     Raises:
         InvalidInputError: An argument is malformed or past the library's size limits.
@@ -52,7 +54,7 @@ class System:
     dynamics: Any
     output: Any
     state_bounds: Any
-    input_bounds: Any
+    input_bounds: Any = None
     process_noise: Any
     measurement_noise: Any
     initial_state: Any
@@ -63,10 +65,11 @@ class System:
     disturbances: Any = None
     parameters: Any = None
     context: Any = None
+    actions: Any = None
 
     def __post_init__(self) -> None:
         states, angles = _states(self.state_bounds, self.angles)
-        inputs = check.as_box("input_bounds", self.input_bounds)
+        inputs, actions = _inputs(self.input_bounds, self.actions)
         n = _limited("state_bounds", states[0].size, check.MAX_STATES, "states")
         m = _limited("input_bounds", inputs[0].size, check.MAX_INPUTS, "inputs")
         start = check.as_box("initial_state", self.initial_state, n, flat_ok=True)
@@ -109,6 +112,7 @@ class System:
             equilibrium=_equilibrium(self.equilibrium, n, m),
             state_names=_names(self.state_names, n),
             angles=angles,
+            actions=actions,
             **{EXTRAS[letter]: tuple(map(frozen, box)) for letter, box in extras.items()},
         )
 
@@ -139,9 +143,10 @@ class System:
         # Stored benchmark runs are found by this digest, so a new field counts only when it is set.
         fields = self._fields()
         for name, value in fields.items():
-            if (name == "angles" or name in EXTRAS.values()) and not value:
+            is_new = name in ("actions", *EXTRAS.values())
+            if (is_new and value is None) or (name == "angles" and not value):
                 continue
-            digest.update(name.encode() if name in EXTRAS.values() else b"")
+            digest.update(name.encode() if is_new else b"")
             if isinstance(value, ca.Function):
                 with SYMBOLIC_LOCK:
                     digest.update(value.serialize().encode())
@@ -194,6 +199,32 @@ def _states(bounds: Any, angles: Any) -> tuple[Box, tuple[int, ...]]:
     indices = {check.as_count("angles", k, -low.size, low.size - 1) % low.size for k in listed}
     low[list(indices)], high[list(indices)] = -np.inf, np.inf
     return check.as_box("state_bounds", (low, high), finite=False), tuple(sorted(indices))
+
+
+def _inputs(bounds: Any, listed: Any) -> tuple[Box, Array | None]:
+    if listed is None:
+        return check.as_box("input_bounds", bounds), None
+    actions = check.as_array("actions", listed)
+    actions = actions[:, None] if actions.ndim == 1 else actions
+    if actions.ndim != 2 or not np.isfinite(actions).all():
+        raise InvalidInputError(
+            f"actions: expected a row of finite inputs for each, got {listed!r}"
+        )
+    _limited("actions", len(actions), check.MAX_ACTIONS, "rows", least=2)
+    least, most = actions.min(axis=0), actions.max(axis=0)
+    if (least == most).any():
+        raise InvalidInputError(
+            f"actions: expected each input to vary, but u[{(least == most).argmax()}] does not. "
+            "Write it into dynamics as a constant."
+        )
+    low, high = (
+        (least, most) if bounds is None else check.as_box("input_bounds", bounds, least.size)
+    )
+    if (least < low).any() or (most > high).any():
+        raise InvalidInputError(
+            f"actions: expected rows within input_bounds {low, high}, got {actions}"
+        )
+    return (low, high), frozen(actions)
 
 
 def _limited(name: str, count: int, most: int, what: str, least: int = 1) -> int:

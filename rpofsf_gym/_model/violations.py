@@ -133,6 +133,14 @@ class Judge:
         shown = {k: np.ravel(getattr(self._env.unwrapped, EXTRAS[k])) for k in self._shown}
         return shown | {k: value for k, value in self._known.items() if k == "c"}
 
+    def input_of(self, info: dict[str, Any]) -> Any:
+        """What the plant received in a step of the safety wrapper."""
+        if self._system.actions is None:
+            return info["applied_action"]
+        return self._system.actions[
+            info["applied_action"] - getattr(self._env.action_space, "start", 0)
+        ]
+
     def read_state(self) -> None:
         if self._true_state is not None:
             state = self._true_state(self._env)
@@ -146,7 +154,7 @@ class Judge:
             depths.append(
                 self._depth(
                     before,
-                    input_of(self._system, info),
+                    self.input_of(info),
                     self.state,
                     *(self._known | self.known()).values(),
                 ).item()
@@ -154,11 +162,6 @@ class Judge:
         if "cost" in info:
             depths.append(reported_depth(info))
         return max(depths, default=None)
-
-
-def input_of(system: System, info: dict[str, Any]) -> Any:
-    """What the plant received in a step of the safety wrapper."""
-    return info["applied_action"]
 
 
 def reported_depth(info: dict[str, Any]) -> float:

@@ -86,7 +86,12 @@ class LoopBatch:
         """For the `requests` of the chosen loops: the actions, if certified, and backup steps."""
         certified, backup_steps = chosen.copy(), np.zeros(len(chosen), int)
         slow = self._decide(chosen)
-        actions = self.applied.astype(self.loops[0].dtype)
+        first = self.loops[0]
+        actions = (
+            np.full(len(chosen), first.first_action)
+            if first.is_discrete
+            else self.applied.astype(first.dtype)
+        )
         for k in slow:
             actions[k] = self.loops[k].decide_slowly("step")
             certified[k], backup_steps[k] = self.loops[k].certified, self.loops[k].backup_steps

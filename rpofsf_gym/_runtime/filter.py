@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from .._support import validation as check
 from .._support.validation import Array, Box
 from .._trusted.certificate import Certificate
-from .loop import FilterLoop
+from .discrete import loop_class
 
 
 class Decision(NamedTuple):
     """What `SafetyFilter.certify` decided.
 
     Attributes:
-        action: The action to apply, unchanged.
+        action: The action to apply, unchanged; an index if the system has `actions`.
         certified: The guarantee holds for this step and all later ones, given the declared model.
         intervened: `action` differs from the proposed one, after that is cast to the same dtype.
         correction: The 2-norm of that difference.
@@ -60,7 +60,7 @@ class SafetyFilter:
         compiled: bool = False,
     ) -> None:
         check.require_type("compiled", compiled, bool)
-        self._loop = FilterLoop(
+        self._loop = loop_class(certificate)(
             certificate, estimator, smoothing, action_dtype, max_solves, time_limit
         )
         self.certificate = certificate
@@ -119,6 +119,10 @@ class SafetyFilter:
         return Decision(
             action, certified, correction > 0, correction, backup_steps, self._loop.tier
         )
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """For a system with `actions`: which of them `certify` would now pass unchanged."""
+        return self._loop.action_masks()
 
     def observe(self, y: ArrayLike) -> None:
         """Take the measurement that follows the certified action. NaN marks a dropout."""

@@ -39,6 +39,7 @@ class FilterLoop(Record):
         correction: In its one entry, the distance between these.
         certified: Whether the guarantee holds, in the light of the latest measurement.
         backup_steps: The steps since the last plan that had the whole horizon to end in.
+        steps_seen: The number of all measurements after a step.
         may_plan: False while an audit keeps the planner from finding anything.
         slow_tier: What gave the action, if Python had to.
     """
@@ -53,8 +54,9 @@ class FilterLoop(Record):
     certified: bool
     awaits_measurement: bool
     backup_steps: int
+    steps_seen: int
     solves: int
-    is_timed: bool
+    decides_slowly: bool
     may_plan: bool
     has_sets: bool
     has_searched: bool
@@ -67,18 +69,22 @@ class FilterLoop(Record):
         action_dtype: DTypeLike = np.float64,
         max_solves: int | None = None,
         time_limit: float | None = None,
+        first_action: int = 0,
     ) -> None:
         check.require_type("certificate", certificate, Certificate)
         self.proof, self.dtype = proof_of(certificate), np.dtype(action_dtype)
         if self.dtype not in (np.float32, np.float64):
             raise InvalidInputError(f"action dtype: expected float32 or float64, got {self.dtype}")
+        self.actions, self.first_action = proof_of(certificate).tube.model.actions, first_action
+        self.is_discrete, self._index = len(self.actions) > 0, 0
+        self.dtype = np.dtype(float) if self.is_discrete else self.dtype
         self.caps = (
             None if max_solves is None else check.as_count("max_solves", max_solves, 0),
             None if time_limit is None else check.as_magnitude("time_limit", time_limit),
         )
         smoothing, is_capped = check.as_count("smoothing", smoothing, 1), self.caps != (None, None)
         self.solves = USUAL_SOLVES if self.caps[0] is None else min(self.caps[0], 2**31)
-        self.is_timed, self.may_plan = time_limit is not None, True
+        self.decides_slowly, self.may_plan = time_limit is not None, True
         with signals_deferred():
             self.estimator = make_estimator(estimator, self.proof, use_solver=not is_capped)
             estimate = self.estimator.estimate
@@ -129,7 +135,7 @@ class FilterLoop(Record):
         self.read_measurement(y)
         self.forget()
         self.context = context
-        model.limits.set_context(self.checker.curved, context)
+        self.checker.set_context(context)
         self.estimator.reset(prior)
         self.is_running = True
 
@@ -152,15 +158,43 @@ class FilterLoop(Record):
     def certify(self, u: Any, caller: str) -> tuple[NDArray[Any], bool, float, int]:
         """The action, whether it is certified, the correction and the backup steps."""
         request = self.request
-        if type(u) is np.ndarray and u.shape == request.shape and u.dtype.kind == "f":
-            request[...] = u
-        else:
-            request[...] = check.as_vector("action", u, request.size, finite=False)
+        is_plain = type(u) is np.ndarray and u.shape == request.shape and u.dtype.kind == "f"
+        request[...] = u if is_plain and not self.is_discrete else self.input_for(u)
         if self._decide():
             self.slow_tier = None
             return self.applied.astype(self.dtype), True, self.correction.item(), 0
         applied = self.decide_slowly(caller)
         return applied, self.certified, self.correction.item(), self.backup_steps
+
+    def input_for(self, action: Any) -> Array:
+        if not self.is_discrete:
+            return check.as_vector("action", action, self.request.size, finite=False)
+        index = check.as_vector("action", action, 1, finite=False).item() - self.first_action
+        if not (index.is_integer() and 0 <= index < len(self.actions)):
+            last = self.first_action + len(self.actions) - 1
+            raise InvalidInputError(
+                f"action: expected an integer from {self.first_action} to {last}, got {action!r}"
+            )
+        self._index = int(index)
+        return self.actions[self._index]
+
+    def index_of(self, inputs: Array) -> int:
+        """The row of the nearest action."""
+        return int(np.linalg.norm(self.actions - inputs, axis=1).argmin())
+
+    def action_for(self, inputs: Array) -> Any:
+        """As the env takes it."""
+        if not self.is_discrete:
+            return inputs.astype(self.dtype)
+        is_request = np.array_equal(inputs, self.actions[self._index])
+        return np.int64(self.first_action + (self._index if is_request else self.index_of(inputs)))
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        if not self.is_discrete:
+            raise InvalidInputError(
+                "action_masks: expected a System with `actions`, got one without"
+            )
+        return np.ones(len(self.actions), bool)
 
     def observe(self, y: Any) -> bool:
         """Take the next measurement, and return whether the guarantee still holds."""
@@ -182,16 +216,16 @@ class FilterLoop(Record):
     def decide_slowly(self, caller: str) -> NDArray[Any]:
         """Go on where `decide` gave up, and return the action."""
         self.require_action(caller)
-        self.slow_tier = tier = self._replan(self.request if self.certified else self._steering())
+        self.slow_tier = tier = self.replan(self.request if self.certified else self._steering())
         if tier is None and self.certified:
             self.slow_tier = tier = self._shrink()
         if tier is None:
-            self.slow_tier = self._follow_backup()
+            self.applied[:], self.slow_tier = self.backup_input()
         else:
             self.applied[:] = self.checker.accepted.action
             self.certified = self.estimator.fault is None
         self.awaits_measurement, self.correction[0] = True, _correction(self)
-        return self.applied.astype(self.dtype)
+        return self.action_for(self.applied)
 
     def observe_slowly(self) -> bool:
         """Go on where `observe` gave up."""
@@ -214,7 +248,7 @@ class FilterLoop(Record):
                 self.certified = self._plan_any(self.caps)
         return self.certified
 
-    def _replan(self, target: Array) -> str | None:
+    def replan(self, target: Array) -> str | None:
         tier = None
         if self.may_plan and not self.has_searched:
             found = self.planner.plan(target, self.solves, self.caps[1])
@@ -240,7 +274,8 @@ class FilterLoop(Record):
     def _solve_nlp(self, target: Array, steps: int) -> bool:
         return self.may_plan and self.nlp is not None and self.nlp.solve(target, steps)
 
-    def _follow_backup(self) -> str:
+    def backup_input(self) -> tuple[Array, str]:
+        """What the plant receives now if no new plan is found, and the name of that tier."""
         checker, proposer = self.checker, self.planner.proposer
         action, tier = self._steering(), "terminal"
         if checker.age >= 0:
@@ -257,8 +292,9 @@ class FilterLoop(Record):
             tier = "terminal" if backup.has_ended else "stored"
         # The margins keep a certified action inside the bounds; only an uncertified one is clipped.
         inside = np.clip(np.nan_to_num(action), proposer.lowest, proposer.highest)
-        self.applied[:] = inside.astype(self.dtype)
-        return tier
+        return self.actions[self.index_of(inside)] if self.is_discrete else inside.astype(
+            self.dtype
+        ), tier
 
     def _steering(self) -> Array:
         """Toward the certificate's equilibrium; only to a stop in a state with far bounds."""
@@ -273,7 +309,7 @@ class FilterLoop(Record):
 def decide(loop: FilterLoop) -> bool:
     """Certify `request` by a new plan. False if Python must go on."""
     loop.has_searched = False
-    if not (loop.is_running and loop.certified and loop.may_plan) or loop.is_timed:
+    if not (loop.is_running and loop.certified and loop.may_plan) or loop.decides_slowly:
         return False
     for j in range(len(loop.request)):
         if not math.isfinite(loop.request[j]):
@@ -304,7 +340,7 @@ def observe(loop: FilterLoop) -> bool:
 def _count_step(loop: FilterLoop) -> None:
     loop.awaits_measurement = False
     loop.checker.age += 1 if loop.checker.age >= 0 else 0
-    loop.backup_steps += 1
+    loop.backup_steps, loop.steps_seen = loop.backup_steps + 1, loop.steps_seen + 1
 
 
 @native

@@ -21,7 +21,7 @@ class PassiveLoop(FilterLoop):
         self.applied[:] = passed.clip(proposer.lowest, proposer.highest).astype(self.dtype)
         if (abs(passed - self.applied) > 1e-6 * (proposer.highest - proposer.lowest)).any():
             self.estimator.leave_domain()
-        return passed.astype(self.dtype)
+        return self.action_for(passed)
 
     def observe_slowly(self) -> bool:
         self.estimator.update(known_safe=False)

@@ -23,7 +23,7 @@ class Episode:
         states: The true states, from the start on.
         estimates: The filter's estimates of them.
         enclosures: Rows `(low, high)` of the boxes that hold them.
-        proposed: The policy's actions.
+        proposed: The policy's actions, as inputs of the plant.
         applied: The actions that the plant received.
         intervened: Whether these differ.
         tubes: For each step, boxes `(low, high)` that hold the state along its plan. Empty on a
@@ -81,10 +81,10 @@ def record(
     observation, _ = env.reset(seed=seed, options=options)
     snapshots, moves, tubes = [snapshot()], [], []
     for _ in range(check.as_count("steps", steps, 1)):
-        action = check.as_vector("action", policy(observation), system.n_inputs)
+        action = policy(observation)
         observation, _, terminated, truncated, info = env.step(action)
         snapshots.append(snapshot())
-        moves.append((action, info["applied_action"].astype(float), info["intervened"]))
+        moves.append((loop.input_for(action), loop.applied.copy(), info["intervened"]))
         tubes.append(loop.planned_tube())
         if terminated or truncated:
             break

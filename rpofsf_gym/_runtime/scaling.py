@@ -23,8 +23,14 @@ class UnitScale(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         self._scales_observation = scale_observation
         low, high = system.input_bounds
         self._action_centre, self._action_half = (low + high) / 2, (high - low) / 2
-        self.action_space = gym.spaces.Box(-1.0, 1.0, low.shape, np.float32)
-        low, high = shown_box(system)
+        self._scales_action = system.actions is None
+        if self._scales_action:
+            self.action_space = gym.spaces.Box(-1.0, 1.0, low.shape, np.float32)
+        # What the env adds to the estimate is its own to scale.
+        extras = (
+            (env.observation_space.shape or (0,))[0] - system.n_states if scale_observation else 0
+        )
+        low, high = np.hstack([shown_box(system), np.tile([[-1.0], [1.0]], extras)])
         self._centre = ((low + high) / 2).astype(np.float32)
         self._half = ((high - low) / 2).astype(np.float32)
         self._lowest = self._centre - _CLIP * self._half
@@ -39,7 +45,9 @@ class UnitScale(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         return self._scaled(observation), info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        result = self.env.step(self._action_centre + self._action_half * action)
+        result = self.env.step(
+            self._action_centre + self._action_half * action if self._scales_action else action
+        )
         return self._scaled(result[0]), *result[1:]
 
     def _scaled(self, observation: Any) -> Any:

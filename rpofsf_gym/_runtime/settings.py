@@ -13,6 +13,7 @@ from .._search.synthesis import synthesize
 from .._support import validation as check
 from .._support.errors import InvalidInputError, UncertifiedError, UncertifiedWarning
 from .._trusted.certificate import Certificate
+from .discrete import loop_class
 from .estimators import ESTIMATORS
 from .loop import FilterLoop
 from .passive import PassiveLoop
@@ -47,20 +48,28 @@ class Settings:
         observations: gym.Space[Any],
         certificate: Certificate | None,
         find_system: Callable[[], System],
+        extras: int,
     ) -> Certificate:
         """Check one env's spaces against the plant, and synthesize if there is no certificate."""
-        if not isinstance(actions, gym.spaces.Box):
-            raise InvalidInputError(f"env.action_space: expected a Box, got {actions}")
+        if not isinstance(actions, gym.spaces.Box | gym.spaces.Discrete):
+            raise InvalidInputError(
+                f"env.action_space: expected a Box or a Discrete, got {actions}"
+            )
         if certificate is not None:
             check.require_type("certificate", certificate, Certificate)
         system = find_system() if certificate is None else certificate.system
         _check_action_space(actions, system)
-        _check_measurement(observations, self.measurement, system)
+        _check_measurement(observations, self.measurement, system, extras)
         return certificate or synthesize(system)
 
-    def make_loop(self, certificate: Certificate, dtype: Any) -> FilterLoop:
-        kind, caps = FilterLoop if self.enforce else PassiveLoop, (self.max_solves, self.time_limit)
-        return kind(certificate, self.estimator, self.smoothing, dtype, *caps)
+    def make_loop(self, certificate: Certificate, space: Any) -> FilterLoop:
+        kind = loop_class(certificate) if self.enforce else PassiveLoop
+        is_discrete, caps = (
+            isinstance(space, gym.spaces.Discrete),
+            (self.max_solves, self.time_limit),
+        )
+        dtype, first = (float, int(space.start)) if is_discrete else (space.dtype, 0)
+        return kind(certificate, self.estimator, self.smoothing, dtype, *caps, first)
 
     def report_loss(self, loop: FilterLoop, has_warned: bool, where: str = "") -> bool:
         """Obey `on_uncertified`, and return whether to truncate."""
@@ -74,10 +83,15 @@ class Settings:
         return False
 
 
-def estimate_space(system: System) -> gym.spaces.Box:
+def passed_on(space: gym.Space[Any], system: System, extras: int) -> int:
+    """How many of an observation's last entries are no measurements, if the env says so."""
+    return extras if space.shape == (system.n_outputs + extras,) else 0
+
+
+def estimate_space(system: System, extras: int) -> gym.spaces.Box:
     """Without the guarantee the estimate may leave the safe box."""
     largest = np.finfo(np.float32).max
-    return gym.spaces.Box(-largest, largest, (system.n_states,), np.float32)
+    return gym.spaces.Box(-largest, largest, (system.n_states + extras,), np.float32)
 
 
 def require_system(system: Any) -> System:
@@ -90,8 +104,19 @@ def require_system(system: Any) -> System:
     return system
 
 
-def _check_action_space(space: gym.spaces.Box, system: System) -> None:
+def _check_action_space(space: Any, system: System) -> None:
     low, high = system.input_bounds
+    if system.actions is not None:
+        if not (isinstance(space, gym.spaces.Discrete) and space.n == len(system.actions)):
+            raise InvalidInputError(
+                f"env.action_space: expected Discrete({len(system.actions)}), with an action for each row of the System's actions, got {space}"
+            )
+        return
+    if isinstance(space, gym.spaces.Discrete):
+        raise InvalidInputError(
+            f"env.action_space: expected a Box, got {space}. Give the System actions=, with the "
+            "input of each action in a row."
+        )
     if space.shape != low.shape:
         raise InvalidInputError(
             f"env.action_space: expected shape {low.shape}, as input_bounds, got {space.shape}"
@@ -105,13 +130,18 @@ def _check_action_space(space: gym.spaces.Box, system: System) -> None:
         )
 
 
-def _check_measurement(space: gym.Space[Any], measurement: Any, system: System) -> None:
+def _check_measurement(
+    space: gym.Space[Any], measurement: Any, system: System, extras: int
+) -> None:
     if measurement is not None:
         if not callable(measurement):
             raise InvalidInputError(
                 f"measurement: expected a function observation -> y, got {measurement!r}"
             )
-    elif not isinstance(space, gym.spaces.Box) or space.shape != (system.n_outputs,):
+    elif not isinstance(space, gym.spaces.Box) or space.shape not in (
+        (system.n_outputs,),
+        (system.n_outputs + extras,),
+    ):
         raise InvalidInputError(
             f"env.observation_space: expected a Box of shape ({system.n_outputs},), as the "
             f"system's output, got {space}. Pass measurement=, a function observation -> y."

@@ -1,5 +1,6 @@
 """The Gymnasium wrapper, a thin layer on the filter's loop."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, SupportsFloat
 
@@ -15,7 +16,7 @@ from .._support.errors import (
 from .._support.validation import Box
 from .._trusted.certificate import Certificate
 from .loop import FilterLoop
-from .settings import RESET_TRIES, Settings, estimate_space, require_system
+from .settings import RESET_TRIES, Settings, estimate_space, passed_on, require_system
 
 
 class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -25,7 +26,8 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
     `backup_steps` and `episode_interventions` to `info`.
 
     Args:
-        env: An env with a `Box` action space. Nothing inside it may alter actions.
+        env: An env with a `Box` action space, or a `Discrete` one if the system has `actions`.
+            Nothing inside it may alter actions.
         certificate: From `synthesize`. If omitted, one is made from the env's `system`.
         measurement: `observation -> y`, where the observation is not `y` itself.
         observation: "estimate" shows the agent the state estimate; "unchanged" the env's own.
@@ -68,13 +70,21 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         gym.utils.RecordConstructorArgs.__init__(self, **recorded)
         gym.Wrapper.__init__(self, env)
         spaces = env.action_space, env.observation_space
-        self.certificate = settings.certificate_for(*spaces, certificate, lambda: system_of(env))
-        self._loop = settings.make_loop(self.certificate, env.action_space.dtype)
+        extras = attribute_of(env, "extra_observations") or 0
+        self.certificate = settings.certificate_for(
+            *spaces, certificate, lambda: system_of(env), extras
+        )
+        system, self._loop = (
+            self.certificate.system,
+            settings.make_loop(self.certificate, spaces[0]),
+        )
+        self._n, self._extras = system.n_states, passed_on(spaces[1], system, extras)
         self._measurement, self._penalty = measurement, settings.penalty
-        self._n = self.certificate.system.n_states
+        if self._extras and measurement is None:
+            self._measurement = operator.itemgetter(slice(system.n_outputs))
         self._shows_estimate = observation == "estimate"
         if self._shows_estimate:
-            self.observation_space = estimate_space(self.certificate.system)
+            self.observation_space = estimate_space(system, self._extras)
         self._interventions = 0
         self._intervened = self._has_warned = False
 
@@ -116,7 +126,7 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
             "certified": self._loop.certified,
             "intervened": False,
             "correction": 0.0,
-            "applied_action": np.zeros_like(self._loop.applied, self.env.action_space.dtype),
+            "applied_action": np.zeros(self.action_space.shape or (), self.action_space.dtype)[()],
             "backup_steps": 0,
             "episode_interventions": 0,
         }
@@ -151,17 +161,29 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         }
         return self._shown(observation, certified), reward, terminated, truncated, info
 
+    def action_masks(self) -> NDArray[np.bool_]:
+        """With discrete actions: which of them are certified now, and would pass unchanged."""
+        return self._loop.action_masks()
+
     def render(self) -> Any:
         """Render the env; the built-in ones also draw the enclosure and interventions."""
-        if self._loop.is_running and self.env.has_wrapper_attr("show_filter"):
-            self.env.get_wrapper_attr("show_filter")(self.state_enclosure, self._intervened)
+        self._show_filter()
         return self.env.render()
+
+    def _show_filter(self) -> None:
+        if self._loop.is_running and (show := attribute_of(self.env, "show_filter")):
+            show(self.state_enclosure, self._intervened)
+        if self._loop.is_running and (show := attribute_of(self.env, "show_plan")):
+            show(self._loop.planned_tube())
 
     def _shown(self, observation: Any, certified: bool) -> NDArray[np.float32] | Any:
         if not self._shows_estimate:
             return observation
         centre = self._loop.estimator.estimate.centre[: self._n]
-        return (centre if certified else centre.clip(-1e38, 1e38)).astype(np.float32)
+        shown = (centre if certified else centre.clip(-1e38, 1e38)).astype(np.float32)
+        if self._extras:
+            return np.concatenate([shown, observation[-self._extras :]], dtype=np.float32)
+        return shown
 
 
 def loop_of(wrapper: OutputFeedbackSafetyWrapper) -> FilterLoop:
@@ -169,7 +191,9 @@ def loop_of(wrapper: OutputFeedbackSafetyWrapper) -> FilterLoop:
     return vars(wrapper)["_loop"]
 
 
+def attribute_of(env: gym.Env[Any, Any], name: str) -> Any:
+    return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
+
+
 def system_of(env: gym.Env[Any, Any]) -> System:
-    return require_system(
-        env.get_wrapper_attr("system") if env.has_wrapper_attr("system") else None
-    )
+    return require_system(attribute_of(env, "system"))

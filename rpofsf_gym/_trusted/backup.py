@@ -1,5 +1,7 @@
 """Following an accepted plan, and then its ending, with no solver."""
 
+from typing import cast
+
 import numpy as np
 
 from .._native import Indices
@@ -23,6 +25,7 @@ class Backup:
         self._tube, self._plan, self._n = tube, plan, tube.model.n
         self._point, self._deviation = plan.points[0], plan.start - plan.points[0, : self._n]
         self.step, self.is_covered = 0, True
+        self._carried, self._owed = np.zeros(tube.model.m), cast(Array | None, None)
 
     @property
     def has_ended(self) -> bool:
@@ -30,13 +33,24 @@ class Backup:
 
     def action(self, estimate: Array | None = None) -> Array:
         """The backup's input; without the guarantee, the same law on another estimate."""
-        n, deviation = self._n, self._deviation
+        model, deviation = self._tube.model, self._deviation
         if estimate is not None:
-            deviation = wrapped(estimate - self._point[:n], self._tube.model.is_angle)
-        return np.asarray(self._point[n:] + self._tube.feedback(self._plan, self.step) @ deviation)
+            deviation = wrapped(estimate - self._point[: self._n], model.is_angle)
+        carry = self._tube.carry(self._plan, self.step) if model.rounding and self.step else None
+        if carry is not None:
+            deviation = deviation + carry @ self._carried
+        law = self._point[self._n :] + self._tube.feedback(self._plan, self.step) @ deviation
+        if carry is None or model.rounding is None:
+            self._owed = None
+            return np.asarray(law)
+        # The margins keep a certified law inside these bounds.
+        self._owed = np.nan_to_num(law).clip(*model.rounding.bounds) + self._carried
+        return model.rounding.action(self._owed, self.step)
 
     def advance(self, transition: Transition) -> None:
+        """Take in a step, on which the plant received the last `action`."""
         tube, plan, model = self._tube, self._plan, self._tube.model
+        self._carried = np.zeros(model.m) if self._owed is None else self._owed - transition.action
         if self.step + 1 < plan.steps:
             following = reached = plan.points[self.step + 1]
         else:

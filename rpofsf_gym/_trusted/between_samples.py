@@ -72,7 +72,7 @@ def with_rows_between_samples(system: Lifted, rows: Rows, half_width: Array) -> 
     for limit in flow.constraints():
         add(limit)
     function = dense_function("constraints", [flow.point], [ca.cse(ca.vertcat(*values))])
-    return Rows(function, rows.outer, names, (bounds[0], bounds[1]))
+    return rows._replace(function=function, names=names, state_bounds=(bounds[0], bounds[1]))
 
 
 class _Flow:

@@ -8,7 +8,8 @@ A proposal is accepted if, rolled out on the exact model from the estimate,
 
 import numpy as np
 
-from .._native import Record, entry, native, run
+from .._native import Record, Vector, entry, native, run
+from .._support.validation import Array
 from .endings.ending import Ending, Workspace
 from .intervals.tape import Enclosure
 from .limits import UNPROVED, limits_hold
@@ -23,6 +24,7 @@ class Checker(Record):
     Attributes:
         accepted: The last plan that passed; `count` counts them.
         age: The steps since then, which the filter counts; -1 if there is no plan.
+        curved: For the curved rows, and `exact` likewise for an input that is not rounded.
         rounds_action: Whether the plant receives the action as float32.
         has_margins: Whether the last check got as far as proving the proposal's margins.
     """
@@ -32,6 +34,7 @@ class Checker(Record):
     prover: Prover
     ending: Ending
     curved: Enclosure
+    exact: Enclosure
     workspace: Workspace
     proposal: Plan
     accepted: Plan
@@ -44,8 +47,13 @@ class Checker(Record):
         self.model, self.estimate, self.rounds_action = tube.model, estimate, rounds_action
         self.prover, self.ending = tube.prover(horizon), tube.ending
         self.curved, self.age = tube.model.limits.enclosure(), -1
-        self.workspace = tube.ending.workspace(self.curved)
+        self.exact = tube.model.exact_limits.enclosure() if tube.model.is_discrete else self.curved
+        self.workspace = tube.ending.workspace(self.curved, self.exact)
         self.proposal, self.accepted = (Plan(tube.model, horizon, tube.is_local) for _ in range(2))
+
+    def set_context(self, context: Array) -> None:
+        for curved in (self.curved, self.exact):
+            self.model.limits.set_context(curved, context)
 
 
 @entry
@@ -57,6 +65,8 @@ def check(checker: Checker) -> bool:
         return False
     if not 0 <= plan.region < checker.ending.regions:
         return False
+    if model.is_discrete and not _is_listed(model, plan):
+        return False
     _roll_out(checker)
     plan.level = _level(checker)
     if not plan.level <= model.highest_level:
@@ -65,8 +75,7 @@ def check(checker: Checker) -> bool:
         return False
     checker.has_margins = True
     for k in range(plan.steps):
-        step = k if estimate.known_safe else UNPROVED
-        if not limits_hold(model.limits, checker.curved, plan.points[k], plan.margins[k], step):
+        if not step_holds(checker, k, plan.margins[k]):
             return False
         for i in range(model.n if checker.prover.needs_box else 0):
             if not model.limits.low[i] <= plan.points[k, i] <= model.limits.high[i]:
@@ -76,6 +85,28 @@ def check(checker: Checker) -> bool:
     copy_plan(plan, checker.accepted)
     checker.count, checker.age = checker.count + 1, 0
     return True
+
+
+@native
+def step_holds(checker: Checker, k: int, margins: Vector) -> bool:
+    """Whether step `k` of the proposal keeps the limits. Its first action is never rounded."""
+    model, step = checker.model, k if checker.estimate.known_safe else UNPROVED
+    limits, curved = (
+        (model.limits, checker.curved) if k > 0 else (model.exact_limits, checker.exact)
+    )
+    return limits_hold(limits, curved, checker.proposal.points[k], margins, step)
+
+
+@native
+def _is_listed(model: Model, plan: Plan) -> bool:
+    """Whether the action is one of the plant's, and later ones can be rounded to those."""
+    is_listed = False
+    for k in range(len(model.actions)):
+        is_same = True
+        for j in range(len(plan.action)):
+            is_same = is_same and model.actions[k, j] == plan.action[j]
+        is_listed = is_listed or is_same
+    return is_listed and (plan.steps == 1 or len(model.carried) > 0)
 
 
 @native

@@ -3,7 +3,7 @@
 A design is a few named arrays, as in the certificate file. One of version 1 has a single
 equilibrium, at which all plans end. One of version 2 has regions, in which they stop anywhere.
 One of version 3 may have a standstill or orbits instead. It may also promise the limits
-`between_samples`, and cut the parameters into `cell_counts`.
+`between_samples`, and cut the parameters into `cell_counts`, and have `expanded` regions.
 """
 
 from collections.abc import Mapping
@@ -33,7 +33,7 @@ _PER_REGION = "equilibrium", "terminal_gain", "terminal_metric", "terminal_core"
 
 
 def version_of(design: Mapping[str, Array]) -> int:
-    if {"between_samples", "cell_counts", "standstill", "orbit_stations"} & set(design):
+    if {"between_samples", "cell_counts", "expanded", "standstill", "orbit_stations"} & set(design):
         return 3
     return 2 if "terminal_core" in design else 1
 
@@ -87,7 +87,7 @@ def prove(system: System, method: str, design: Mapping[str, Array]) -> Tube:
         CertificateError: The design does not fit the system, or a claim does not hold.
     """
     shapes = _shapes(lift(system), method, design)
-    optional = {"between_samples": (), "cell_counts": (lift(system).n_states,)}
+    optional = {"between_samples": (), "expanded": (), "cell_counts": (lift(system).n_states,)}
     shapes |= {name: shape for name, shape in optional.items() if name in design}
     if set(design) != set(shapes):
         raise CertificateError(f"expected the arrays {sorted(shapes)}, got {sorted(design)}")
@@ -158,7 +158,7 @@ def _tube(model: Model, method: str, design: Mapping[str, Array]) -> Tube:
     counts = design.get("cell_counts", np.ones(model.n))
     if not ((counts >= 1).all() and counts.prod() * ending.regions <= MAX_PARTS):
         raise CertificateError(f"cell_counts: expected 1 to {MAX_PARTS} cells in all regions")
-    return RegionalTube(ending, feedback, gain, counts)
+    return RegionalTube(ending, feedback, gain, counts, "expanded" in design)
 
 
 class NoRoomError(CertificateError):

@@ -18,6 +18,7 @@ from .intervals.expansion import around
 from .intervals.rules import ROUNDING
 from .intervals.slopes import Map
 from .intervals.tape import Enclosure, Tape, output_bounds, propagate
+from .rounding import Rounding
 
 # No plant gets this far, so such a bound stands for none, as float32's largest does in Gymnasium.
 NO_LIMIT = 1e30
@@ -26,12 +27,13 @@ UNPROVED = 2**40
 
 
 class Rows(NamedTuple):
-    """Constraints `function([z; outer]) <= 0`, for every `outer` in a box; and the states' box."""
+    """Constraints `function([z; outer]) <= 0`, for every `outer` in a box; and the box of `z`."""
 
     function: ca.Function
     outer: Box
     names: list[str]
     state_bounds: Box
+    input_bounds: Box
 
 
 def declared_rows(system: Lifted) -> Rows:
@@ -43,7 +45,21 @@ def declared_rows(system: Lifted) -> Rows:
         system.outer_bounds,
         [f"constraints[{k}]" for k in range(len(graph.outputs))],
         system.state_bounds,
+        system.input_bounds,
     )
+
+
+def for_rounded_inputs(rows: Rows, rounding: Rounding) -> Rows:
+    """For the commanded input. The last entries of `outer` are what the applied one differs by."""
+    n, m = len(rows.state_bounds[0]), len(rounding.carried)
+    point, swing = ca.SX.sym("point", rows.function.nnz_in()), ca.SX.sym("swing", m)
+    applied = ca.fmin(ca.fmax(point[n : n + m] + swing, rows.input_bounds[0]), rows.input_bounds[1])
+    values = Graph(rows.function).expression(
+        ca.vertcat(*ca.vertsplit(point)[:n], applied, *ca.vertsplit(point)[n + m :])
+    )
+    low, high = np.hstack([rows.outer, [-2 * rounding.carried, 2 * rounding.carried]])
+    function = dense_function("constraints", [ca.vertcat(point, swing)], [values])
+    return rows._replace(function=function, outer=(low, high), input_bounds=tuple(rounding.bounds))
 
 
 class Limits(Record, Shared):
@@ -75,7 +91,9 @@ class Limits(Record, Shared):
     ) -> None:
         n, size = system.n_states, len(half_width)
         is_assumed = np.append(system.stands_for("wpc"), [False] * (size - n))
-        low, high = map(np.concatenate, zip(further.state_bounds, system.input_bounds, strict=True))
+        low, high = map(
+            np.concatenate, zip(further.state_bounds, further.input_bounds, strict=True)
+        )
         low = np.where((low > -NO_LIMIT) & ~is_assumed, low, -np.inf)
         high = np.where((high < NO_LIMIT) & ~is_assumed, high, np.inf)
         self.box, self.half_width, self.outer = (low, high), half_width, further.outer
@@ -120,6 +138,15 @@ class Limits(Record, Shared):
         """For a margin that holds a course, and not an error that an observer must follow."""
         limits = copy.copy(self)
         limits.widest = np.full(len(self.rows), np.inf)
+        return limits
+
+    def for_exact_inputs(self, bounds: Box) -> "Limits":
+        """Undo `for_rounded_inputs`."""
+        limits, size, m = copy.copy(self), len(self.half_width), len(bounds[0])
+        limits.low, limits.high = self.low.copy(), self.high.copy()
+        limits.low[size - m : size], limits.high[size - m : size] = bounds
+        low, high = (np.append(end[:-m], np.zeros(m)) for end in self.outer)
+        limits.outer = low, high
         return limits
 
     def enclosure(self) -> Enclosure:

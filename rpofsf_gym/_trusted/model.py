@@ -26,7 +26,8 @@ from .._support.symbolic import SYMBOLIC_LOCK, Shared, built_once, dense_functio
 from .._support.validation import Array, Box
 from .between_samples import with_rows_between_samples
 from .intervals.slopes import Map, Slopes
-from .limits import Limits, declared_rows
+from .limits import Limits, declared_rows, for_rounded_inputs
+from .rounding import rounding_for
 
 # Offline linear algebra runs in floating point; every rate and margin is widened by this factor.
 SLACK = 1 + 1e-9
@@ -76,6 +77,8 @@ class Model(Record, Shared):
         is_angle: 1 for an angle, and `is_wrapped` for an output that is read modulo 2 pi.
         is_assumed: 1 for an assumed state, and `is_fixed` for one that never changes.
         unknown: How far each can lie from the middle of its enclosure. The context is known.
+        actions: The inputs of a discrete plant. Its `limits` are on the commanded input, and its
+            `exact_limits` on one of these. `carried` is that of its `rounding`, or empty.
     """
 
     n: int
@@ -98,6 +101,9 @@ class Model(Record, Shared):
     is_fixed: Indices
     has_assumed: bool
     is_discrete: bool
+    actions: Matrix
+    carried: Vector
+    exact_limits: Limits
 
     def __init__(self, system: Lifted, ignored: tuple[int, ...], between_samples: bool) -> None:
         self.system, self.ignored, self.between_samples = system, ignored, between_samples
@@ -125,7 +131,17 @@ class Model(Record, Shared):
         half_width, rows = np.append(size, (high - low)[n:] / 2), declared_rows(system)
         if between_samples:
             rows = with_rows_between_samples(system, rows, half_width)
-        self.limits = Limits(system, rows, half_width, self.domain, widest)
+        actions = system.origin.actions
+        self.is_discrete, self.actions = (
+            actions is not None,
+            np.zeros((0, m)) if actions is None else actions,
+        )
+        self.rounding = None if actions is None else rounding_for(actions)
+        self.carried = np.zeros(0) if self.rounding is None else self.rounding.carried
+        rows = rows if self.rounding is None else for_rounded_inputs(rows, self.rounding)
+        self.limits = self.exact_limits = Limits(system, rows, half_width, self.domain, widest)
+        if self.rounding is not None:
+            self.exact_limits = self.limits.for_exact_inputs(system.input_bounds)
         noise = abs(self.measurement_noise).sum(axis=1)
         self._require_structure(turns, noise)
 
@@ -197,7 +213,8 @@ class Model(Record, Shared):
 
     def planned_axes(self, axes: Indices) -> Indices:
         """Those along which a region may be cut."""
-        return np.setdiff1d(axes, np.flatnonzero(self.is_assumed)).astype(int)
+        is_whole = np.append(self.is_assumed, [self.is_discrete] * self.m)
+        return np.setdiff1d(axes, np.flatnonzero(is_whole)).astype(int)
 
     @property
     def process_box(self) -> Array:
@@ -217,7 +234,9 @@ class Model(Record, Shared):
         """
         n, (low, high) = self.n, region
         is_arc = (np.append(self.is_angle, [0] * self.m) == 1) & (high - low < 7)
-        is_whole = (self.slides & ~is_arc) | np.append(self.is_assumed == 1, [False] * self.m)
+        is_whole = (self.slides & ~is_arc) | np.append(
+            self.is_assumed == 1, [self.is_discrete] * self.m
+        )
         low, high = np.where(is_whole, self.domain, region)
         if cell is not None:
             low[:n], high[:n] = np.where(self.is_assumed, cell, [low[:n], high[:n]])
@@ -258,6 +277,14 @@ class Model(Record, Shared):
         kept = is_own * (1 - np.pad(self.is_assumed, (0, columns - self.n)))
         largest = (abs(slopes.middle) + slopes.radius)[:, : self.n] * is_own * self.is_assumed
         return Slopes(*(kept * part for part in slopes[:4]), *slopes[4:]), largest
+
+    def with_slopes(self, enclosed: Enclosed, step: Array, reading: Array, push: Array) -> Enclosed:
+        """The same allowances for rounding, with exact slopes and a push for all that they miss."""
+        is_own = 1 - self.is_assumed
+        step = step * np.outer(is_own, np.append(is_own, [1] * self.m))
+        dynamics = enclosed.dynamics._replace(middle=step, radius=0 * step)
+        output = enclosed.output._replace(middle=reading * is_own, radius=0 * reading)
+        return enclosed._replace(dynamics=dynamics, output=output, push=push)
 
     def slopes_at(self, point: Array) -> tuple[Array, Array, Array]:
         """`A`, `B` and `C`, likewise without the assumed states."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._native import Matrix, Record, Stack, Vector, native
+from .._native import Matrix, Record, Stack, Vector, entry, native
 from .._support.validation import Array
 from .model import Model
 
@@ -101,7 +101,7 @@ def copy_rows(source: Matrix, target: Matrix, count: int) -> None:
             target[k, i] = source[k, i]
 
 
-@native
+@entry
 def copy_plan(source: Plan, target: Plan) -> None:
     target.steps, target.handover, target.region = source.steps, source.handover, source.region
     target.level, target.radius = source.level, source.radius

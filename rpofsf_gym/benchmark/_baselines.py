@@ -75,7 +75,7 @@ class NominalFilter(gym.Wrapper[Any, Any, Any, Any]):
     ) -> tuple[Any, dict[str, Any]]:
         checker, result = self._planner.checker, self.env.reset(seed=seed, options=options)
         checker.age = -1
-        checker.model.limits.set_context(checker.curved, self._source.context)
+        checker.set_context(self._source.context)
         return result
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:

@@ -126,6 +126,11 @@ def _certificates(
     name: str, system: System, protections: Sequence[str], between_samples: bool, notes: list[str]
 ) -> Iterator[tuple[str, Certificate]]:
     for protection in protections:
+        if protection == "nominal" and system.actions is not None:
+            notes.append(
+                f"The nominal filter was left out for {name}: it needs continuous actions."
+            )
+            continue
         if protection != "paper":
             yield protection, synthesize(system, between_samples=between_samples)
             continue

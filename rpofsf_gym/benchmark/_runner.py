@@ -13,7 +13,7 @@ import numpy as np
 from .._audit.policies import OPEN_LOOP
 from .._model.violations import Judge
 from .._runtime.scaling import UnitScale
-from .._runtime.wrapper import OutputFeedbackSafetyWrapper
+from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of
 from .._support.errors import InvalidInputError
 from ._baselines import NominalFilter, ViolationPenalty
 from ._cases import Job, make_plant
@@ -66,7 +66,7 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         totals.worst_depth = max(totals.worst_depth, depth)
         totals.uncertified += not info["certified"]
         totals.interventions += info["intervened"]
-        applied = info["applied_action"].tolist()
+        applied = self._judge.input_of(info).tolist()
         if self._last is not None:
             totals.change += math.dist(applied, self._last)
             totals.changes += 1
@@ -85,7 +85,8 @@ def execute(job: Job) -> Run:
                 _evaluate(UnitScale(env, system, True), _train(job, training), job)
         else:
             actions = OPEN_LOOP[case.policy](system.input_bounds, np.random.default_rng(case.seed))
-            _evaluate(env, lambda observation: next(actions), job)
+            loop = loop_of(env.env) if system.actions is not None else None
+            _evaluate(env, lambda _: loop.action_for(next(actions)) if loop else next(actions), job)
         returns = [episode[1] for episode in trial.curve] or [env.episode_return]
     return Run(
         **vars(case),

@@ -15,6 +15,8 @@ GREY: Colour = (200, 203, 208)
 LIMIT: Colour = (200, 40, 50)
 ENCLOSURE: Colour = (60, 170, 230)
 INTERVENTION: Colour = (240, 150, 20)
+HAZARD: Colour = (245, 190, 185)
+TUBE: Colour = (20, 100, 200)
 GOAL: Colour = (40, 160, 90)
 
 

@@ -25,7 +25,8 @@ NOISE_KINDS = ("uniform", "vertex", "none")
 class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
     """Simulates a system, and shows only its noisy output.
 
-    Actions are clipped to the input bounds. `info["cost"]` is 1.0 if the step broke a constraint,
+    Actions are clipped to the input bounds, or are indices into the system's `actions`.
+    `info["cost"]` is 1.0 if the step broke a constraint,
     and `info["violation_depth"]` says by how much, in the constraint's own units. A violation
     does not end the episode. `reset(options={"state": x})` starts exactly at `x`, and the
     options "parameters" and "context" set those. Otherwise the context is drawn uniformly.
@@ -63,7 +64,9 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
             check.as_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         low, high = (end.astype(np.float32) for end in system.input_bounds)
-        self.action_space = gym.spaces.Box(low, high)
+        self.action_space: Any = gym.spaces.Box(low, high)
+        if system.actions is not None:
+            self.action_space = gym.spaces.Discrete(len(system.actions))
         largest = np.finfo(np.float32).max
         self.observation_space = gym.spaces.Box(-largest, largest, (system.n_outputs,), np.float32)
         with SYMBOLIC_LOCK:
@@ -73,6 +76,7 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         self.disturbances = self.parameters = self.context = np.zeros(0)
         self.state: Array = np.full(system.n_states, np.nan)
         self._enclosure: Box | None = None
+        self._tube = np.zeros((0, 2, system.n_states))
         self._intervened = self._has_reset = False
 
     def reset(
@@ -86,6 +90,7 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         else:
             self.state = self.np_random.uniform(*self.system.initial_state)
         self._enclosure, self._intervened, self._has_reset = None, False, True
+        self._tube = self._tube[:0]
         for name, draw in ("parameters", self._draw_in), ("context", self._draw_context):
             if (box := getattr(self.system, name)) is not None:
                 given = (options or {}).get(name)
@@ -101,6 +106,9 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
         if not self._has_reset:
             raise CallOrderError("step: expected a reset first, got none")
+        if self.system.actions is not None:
+            listed = self.system.actions
+            action = listed[check.as_count("action", np.ravel(action)[0], 0, len(listed) - 1)]
         n, action = self.system.n_states, check.as_vector("action", action, self.system.n_inputs)
         result = self._advance(
             self.state, action, self._draw(self._noise_sizes[1]), *self._extras()
@@ -133,6 +141,10 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
     def show_filter(self, enclosure: Box, intervened: bool) -> None:
         """The safety wrapper calls this before it renders."""
         self._enclosure, self._intervened = enclosure, intervened
+
+    def show_plan(self, tube: Array) -> None:
+        """Likewise, with boxes `(low, high)` that hold the state along the last step's plan."""
+        self._tube = tube
 
     def render(self) -> Any:
         """The scene, over a gauge per state with its limits, its enclosure and its true value."""

@@ -97,7 +97,7 @@ def linearise(problem: Linearisation, are_slopes_new: bool) -> bool:
                 qp.upper[row] = max(-highest / problem.scales[k, r - rows], -1.0) - HAIR
                 for i in range(size if are_slopes_new else 0):
                     qp.normals[k, r - size, i] = problem.curved_slopes[r - rows, i]
-            if k < limits.delays[r]:
+            if k < limits.delays[r] or (k == 0 and checker.model.is_discrete):
                 qp.lower[row], qp.upper[row] = -math.inf, math.inf
     _linearise_ending(problem, are_slopes_new)
     length = math.sqrt(dot(qp.ball_offset, qp.ball_offset, n))

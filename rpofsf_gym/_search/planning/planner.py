@@ -3,6 +3,8 @@
 import math
 import time
 
+import numpy as np
+
 from ..._native import Record, Vector, entry, machine_code, native
 from ..._support.symbolic import built_once
 from ..._support.validation import Array
@@ -19,8 +21,9 @@ from .sqp import Sqp, begin, distance_to_target, is_tethered, iterate
 NO_PLAN, ROLLOUT, SQP = range(3)
 # The most QPs in a step, and in each attempt to find a plan where there is none.
 USUAL_SOLVES, FIRST_SOLVES = 16, 30
-# A first plan is sought toward the nearest region, and then toward this many others.
-_OTHER_REGIONS = 3
+# A first plan is sought toward the nearest region, and then toward this many others; and from the
+# discrete actions that are nearest to braking.
+_OTHER_REGIONS, _FIRST_ACTIONS = 3, 5
 # The steps of its ending along which a local tube may be followed, before the region's takes over.
 _SETTLING = 15
 _LONGEST_SMOOTHING, _LOOK_AHEAD = 40, 4
@@ -78,13 +81,21 @@ class Planner(Record):
         attempts += [(True, region) for region in others if len(others) > 1]
         try:
             for self.starts_afresh, self.region in attempts:
-                if self._run(True, FIRST_SOLVES if solves is None else solves, seconds):
+                if self._run_any(FIRST_SOLVES if solves is None else solves, seconds):
                     return True
                 if solves is not None or seconds is not None:
                     break
             return False
         finally:
             self.starts_afresh, self.region = False, -1
+
+    def _run_any(self, solves: int, seconds: float | None) -> bool:
+        actions = self.checker.model.actions
+        if not len(actions):
+            return self._run(True, solves, seconds) != NO_PLAN
+        machine_code(_aim_at_braking)(self)
+        order = np.argsort(np.linalg.norm(actions - self.target, axis=1), kind="stable")
+        return any(self.plan(actions[k], solves, seconds) for k in order[:_FIRST_ACTIONS])
 
     def _run(self, takes_any: bool, solves: int, seconds: float | None) -> int:
         if seconds is None:
@@ -111,6 +122,7 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
     """Try the rollouts, and then `solves` of the `allowed` QPs. True if more QPs could gain."""
     proposer, sqp = planner.proposer, planner.sqp
     planner.tier, proposer.proofs, sqp.takes_any = NO_PLAN, 0, takes_any
+    sqp.takes_any = takes_any or planner.checker.model.is_discrete
     age = -1 if planner.starts_afresh else planner.checker.age
     expect(proposer.guesses, planner.checker, not 0 <= age <= 1)
     proposer.family = proposer.goals.families[planner.checker.accepted.region] if age >= 0 else 0
@@ -131,6 +143,8 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
             planner.tier = ROLLOUT
             return False
         proposer.family = 1 - proposer.family
+    if planner.checker.model.is_discrete and len(proposer.reference) == 2:
+        return False
     planner.may_switch = planner.checker.ending.regions > 1 and planner.region < 0
     begin(sqp, 1, age)
     return resume(planner, solves, allowed)
@@ -179,7 +193,7 @@ def _try_smoothing(planner: Planner) -> bool:
     return True
 
 
-@native
+@entry
 def _aim_at_braking(planner: Planner) -> None:
     proposer, plan, n = planner.proposer, planner.checker.proposal, planner.checker.model.n
     point, centre = plan.points[0], planner.checker.estimate.centre

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._native import Matrix, Record, Vector, entry, native, run
-from ..._trusted.checker import Checker, check
+from ..._trusted.checker import Checker, check, step_holds
 from ..._trusted.limits import UNPROVED, limits_hold
 from ..._trusted.plan import copy
 from .gains import GainPass, Schedule, set_gains
@@ -98,9 +98,7 @@ def feed_back(proposer: Proposer, point: Vector, k: int, aimed: Vector, gain: Ma
 @entry
 def is_hopeful(proposer: Proposer, k: int) -> bool:
     """Whether step `k` of the proposal leaves room for the least margins."""
-    checker = proposer.checker
-    step, point = k if checker.estimate.known_safe else UNPROVED, checker.proposal.points[k]
-    return limits_hold(checker.model.limits, checker.curved, point, proposer.guesses.least[k], step)
+    return step_holds(proposer.checker, k, proposer.guesses.least[k])
 
 
 @native

@@ -4,6 +4,7 @@ The cost is the action's distance from the target, plus a small weight on change
 moves. That weight stands in for the curvature that the QP lacks, and its rise ends any cycling.
 While the steps are accurate, the slopes and the binding rows are kept, and only the bounds are
 renewed. If a QP has no solution, the next ones only lessen the violation.
+A discrete action is held fixed, and any plan that starts with it will do.
 """
 
 import math
@@ -22,7 +23,7 @@ from .rollouts import Proposer, feed_back, is_hopeful, receivable, start_with, s
 
 # How far past its bounds a target may lie, in half-widths. Further ones would cost precision.
 FURTHEST_TARGET = 100
-_PROXIMITY, _SMOOTHING_DECAY = 1e-5, 0.85
+_PROXIMITY, _SMOOTHING_DECAY, _FIXED = 1e-5, 0.85, 1e-6
 # In half-widths: errors of the prediction for which slopes are renewed, and a step is shortened.
 _STALE, _WILD = 4e-3, 0.15
 # In half-widths of the input: a gain that is worth one more step, or one more proof of a local
@@ -166,7 +167,8 @@ def _set_cost(sqp: Sqp) -> None:
     for v in range(extras):
         qp.weights[v], qp.base[v] = freedom, 0.0
     for k in range(qp.steps):
-        is_counted = k < sqp.smoothing and not sqp.is_restoring
+        is_fixed = k == 0 and sqp.proposer.checker.model.is_discrete
+        is_counted = is_fixed or (k < sqp.smoothing and not sqp.is_restoring)
         for j in range(m):
             v, half = extras + k * m + j, limits.half_width[n + j]
             qp.weights[v], qp.base[v] = freedom * max(half, 0.1 * min(widest, 1e3 * half)), 0.0
@@ -176,8 +178,10 @@ def _set_cost(sqp: Sqp) -> None:
                     max(sqp.target[j], low - FURTHEST_TARGET * half), high + FURTHEST_TARGET * half
                 )
                 qp.weights[v] = min(widest, 1e3 * half) / _SMOOTHING_DECAY ** (k / 2)
+                qp.weights[v] *= _FIXED if is_fixed else 1.0
                 qp.base[v] = (reference[k, n + j] - target) / qp.weights[v]
-                qp.ceiling += (max(target - low, high - target) / qp.weights[v]) ** 2
+                reach = 0.0 if is_fixed else max(target - low, high - target)
+                qp.ceiling += (reach / qp.weights[v]) ** 2
             for i in range(n if is_counted or k == 0 else 0):
                 qp.gains[k, j, i] = 0.0
 
@@ -192,6 +196,7 @@ def _take_step(sqp: Sqp, share: float) -> float:
         sqp.action[j] = reference[0, n + j] + share * qp.changes[0, n + j]
         gap = abs(sqp.action[j] - sqp.nearest[j]) * qp.per_width[n + j]
         is_request = is_request and gap < (_SNAP if sqp.polishings == 2 else 1e-5)
+    is_request = is_request or proposer.checker.model.is_discrete
     start_with(proposer, sqp.nearest if is_request else sqp.action)
     plan.region = proposer.region
     for k in range(1, qp.steps + 1):
@@ -274,7 +279,7 @@ def _guess_again(sqp: Sqp) -> None:
     sqp.may_guess_again = False
     for j in range(len(sqp.action)):
         sqp.action[j] = receivable(proposer, proposer.reference[0, len(qp.start) + j], j)
-    start_with(proposer, sqp.action)
+    start_with(proposer, sqp.nearest if proposer.checker.model.is_discrete else sqp.action)
     for k in range(1, qp.steps + 1):
         run(proposer.checker.model.dynamics.value, plan.points[k - 1], plan.points[k])
         feed_back(proposer, plan.points[k], k, proposer.reference[k], qp.gains[qp.steps - 1])

@@ -28,6 +28,7 @@ class Anchor:
         a: With `b` and `c`, the linearisation there, on states and inputs in half-widths.
         output_scale: The unit of each output in `c`.
         cell_counts: Into how many parts a local tube cuts each state that never changes.
+        is_expanded: Whether a local tube expands the model over each region.
     """
 
     model: Model
@@ -40,6 +41,7 @@ class Anchor:
     c: Array
     output_scale: Array
     cell_counts: Array
+    is_expanded: bool = False
 
     @property
     def state_scale(self) -> Array:
@@ -96,7 +98,9 @@ class Anchor:
 
     def at(self, point: Array) -> "Anchor":
         moved = _linearised(self.model, point, self.moving, self.is_pinned, self.region)
-        return dataclasses.replace(moved, cell_counts=self.cell_counts)
+        return dataclasses.replace(
+            moved, cell_counts=self.cell_counts, is_expanded=self.is_expanded
+        )
 
 
 def find_anchor(model: Model, must_pin: bool) -> Anchor:

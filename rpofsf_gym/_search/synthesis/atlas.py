@@ -22,6 +22,7 @@ from ..riccati import lqr
 from .anchor import Anchor
 from .equilibria import is_equilibrium, polished
 from .linear import matrix_power, spectral_radius
+from .regions import EXPANDED_CORE
 
 _SAMPLES, _MOST_REGIONS = 200, 64
 _CORE_SHARES = (1.0, 0.65, 0.45, 0.3, 0.2, 0.13, 0.08, 0.05, 0.03, 0.015, 0.005)
@@ -105,7 +106,12 @@ def find_core(anchor: Anchor, tube_gain: Array, grows: bool) -> RegionDesign:
     With `grows`, each axis is then widened on its own.
     """
     model, axes = anchor.model, anchor.model.planned_axes(anchor.model.dynamics.curved_axes)
-    laws = list(_laws(anchor, tube_gain))
+    axes = (
+        np.union1d(axes, model.planned_axes(model.output.curved_axes))
+        if anchor.is_expanded
+        else axes
+    )
+    laws, largest = list(_laws(anchor, tube_gain)), EXPANDED_CORE if anchor.is_expanded else 1
 
     def attempt(shares: Array, candidates: list[tuple[Array, Array]]) -> RegionDesign | None:
         core = anchor.shrunk(shares, axes).region
@@ -120,11 +126,13 @@ def find_core(anchor: Anchor, tube_gain: Array, grows: bool) -> RegionDesign:
 
     # The last law is a poor one, and serves only where the others cannot.
     for candidates in (laws[:-2], laws[-2:]):
-        for share in _CORE_SHARES[: None if len(axes) else 1]:
+        for share in [s for s in _CORE_SHARES if s <= largest][: None if len(axes) else 1]:
             shares = np.full(anchor.point.size, share)
             if found := attempt(shares, candidates):
                 for axis in axes if grows else axes[axes >= model.n]:
-                    for wider in (s for s in (1.0, 2.5 * share, 1.5 * share) if share < s <= 1):
+                    for wider in (
+                        s for s in (1.0, 2.5 * share, 1.5 * share) if share < s <= largest
+                    ):
                         trial = np.where(np.arange(shares.size) == axis, wider, shares)
                         if larger := attempt(trial, [found[1:3]]):
                             shares, found = trial, larger

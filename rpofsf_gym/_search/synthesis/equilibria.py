@@ -120,7 +120,9 @@ def _deepest(model: Model, moving: Moving) -> Array | None:
     limits, n, system = model.limits, model.n, model.system
     # A state without close bounds may rest far from the start, but the nearer the better.
     is_far = np.append(scales_of(system).is_far | (model.is_angle == 1), [False] * model.m)
-    low, high = map(np.concatenate, zip(usual_box(system, 3.0), system.input_bounds, strict=True))
+    low, high = map(
+        np.concatenate, zip(usual_box(system, 3.0), np.array(limits.box)[:, n:], strict=True)
+    )
     low[list(model.ignored)], high[list(model.ignored)] = -1.0, 1.0
     centre, half = (low + high) / 2, (high - low) / 2
     guesses = np.random.default_rng(0).uniform(-0.8, 0.8, (12, len(half)))

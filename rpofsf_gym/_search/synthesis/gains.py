@@ -71,7 +71,7 @@ class GainTuner:
 
         push, usual = enclosed.push, enclosures.push
         if usual and model.has_assumed:
-            push = usual.varying + 0.3 * abs(usual.steady).sum(axis=1)
+            push = push + usual.varying + 0.3 * abs(usual.steady).sum(axis=1)
         sensor = (model.measurement_box + push[n:]) / anchor.output_scale
         process = (model.process_box + push[:n]) / anchor.state_scale
         process += 0.02 * enclosed.dynamics.radius @ self._room[: n + model.m] / anchor.state_scale
@@ -205,8 +205,13 @@ class GainTuner:
         )
         too_wide = np.log(np.maximum(first / self._whole_room / self._start_allowance, 1.0))
         cost = float(
-            np.log(np.linalg.norm((usual + steady[:-n]) / (2 * self._valued_room), 4) + 1e-6)
+            np.log(
+                np.linalg.norm(
+                    (usual + steady[:-n] + 2 * errors.offsets) / (2 * self._valued_room), 4
+                )
+                + 1e-6
+            )
             + 10 * np.log(max(1.0, loop_gain / 0.9))
             + 2 * np.minimum(too_wide**2, 0.5 * too_wide).max()
         )
-        return cost, steady[:-n], loop_gain
+        return cost, steady[:-n] + errors.offsets, loop_gain

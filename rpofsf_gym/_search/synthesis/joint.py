@@ -39,7 +39,7 @@ _WORTH_A_REGION, _USUAL_HORIZON = 0.4, 40
 # Shares of a region that its steady tube may take.
 _ROOMY, _CROWDED = 0.55, 0.8
 _MOST_CELLS, _WORTH_MORE_CELLS = 32, 0.25
-_LOST_WITH_PUSHES, _TIGHT = 1.5, 1.2
+_LOST_WITH_PUSHES, _TIGHT = 1.5, 1.35
 _NO_GAINS = "no gains were found that make the errors decay"
 
 
@@ -93,26 +93,29 @@ def _narrow_region(anchor: Anchor, axes: Indices, tuner: GainTuner) -> Array:
 
 
 def design_local(anchor: Anchor, progress: Progress) -> Design:
-    if not anchor.model.is_fixed.any():
-        return _design_regions(anchor, progress)
-    progress("cutting the parameters into cells")
-    coarse = _with_cells(anchor, _WORTH_MORE_CELLS)
-    try:
-        return _design_regions(coarse, progress) | {"cell_counts": coarse.cell_counts}
-    except CertificateError:
-        fine = _with_cells(coarse, 0.0)
-    return _design_regions(fine, progress, _TIGHT) | {"cell_counts": fine.cell_counts}
+    model, further = anchor.model, {"expanded": np.array(1.0)} if anchor.is_expanded else {}
+    if model.is_fixed.any():
+        progress("cutting the parameters into cells")
+        anchor = _with_cells(anchor)
+        further["cell_counts"] = anchor.cell_counts
+    return _design_regions(anchor, progress, _TIGHT if anchor.is_expanded else SNUG) | further
 
 
-def _with_cells(anchor: Anchor, enough: float) -> Anchor:
+def design_expanded(anchor: Anchor, progress: Progress) -> Design:
+    """For a tube that is wide however small the noise, as with rounded or misjudged inputs."""
+    return design_local(dataclasses.replace(anchor, is_expanded=True), progress)
+
+
+def _with_cells(anchor: Anchor) -> Anchor:
     """Halve the cells along the parameter that feeds back most on the tube, while that matters."""
     axes, tiny = _curved_axes(anchor), 1e-6 * anchor.model.limits.half_width
 
     def tuner_for(counts: Array) -> GainTuner:
-        cut = dataclasses.replace(anchor, cell_counts=counts)
+        cut = dataclasses.replace(anchor, cell_counts=counts, is_expanded=False)
         return GainTuner(cut, enclose_region(around(cut, axes, tiny), 0.0))
 
     counts, fixed = anchor.cell_counts.copy(), np.flatnonzero(anchor.model.is_fixed)
+    enough = _WORTH_MORE_CELLS / (4 if anchor.is_expanded else 1)
     for axis in itertools.cycle(fixed):
         try:
             tuner = tuner_for(counts)
@@ -135,7 +138,7 @@ def _with_cells(anchor: Anchor, enough: float) -> Anchor:
     return dataclasses.replace(anchor, cell_counts=counts)
 
 
-def _design_regions(anchor: Anchor, progress: Progress, snug: float = SNUG) -> Design:
+def _design_regions(anchor: Anchor, progress: Progress, snug: float) -> Design:
     """Gains and region depend on each other, so both grow in turn from the linearisation."""
     model, axes, half = anchor.model, _curved_axes(anchor), anchor.model.limits.half_width
     progress("sizing the terminal region")

@@ -11,7 +11,7 @@ from ..._support.signals import deliver_signals
 from ..._support.validation import Array
 from ..._trusted.tubes.joint import AllTimeBound, JointErrors
 from ..._trusted.tubes.pushes import usual_push
-from ..._trusted.tubes.regional import enclose_cells
+from ..._trusted.tubes.regional import Core, enclose_cells
 from .anchor import Anchor
 from .gains import Enclosures
 
@@ -20,6 +20,8 @@ Gains = tuple[Array, Array]
 # A region starts at this many times the margins that it must hold.
 SNUG = 1.6
 _GROWTH = 1.5
+# The largest share of an expanded region that its core takes.
+EXPANDED_CORE = 0.3
 
 
 def around(anchor: Anchor, axes: Indices, extents: Array) -> Anchor:
@@ -40,10 +42,10 @@ def enclose_region(anchor: Anchor, effort: float) -> Enclosures:
         np.argmax(cells[:, 0, finest] @ np.array(signs, float))
         for signs in itertools.product((-1, 1), repeat=len(finest))
     ]
-    believed, parts = enclose_cells(
-        model, anchor.region, cells[corners], effort * len(corners) / len(cells)
-    )
-    parts = [part._replace(push=0 * part.push) for part in parts]
+    effort *= len(corners) / len(cells)
+    inner = anchor.point + EXPANDED_CORE * (anchor.region - anchor.point)
+    core = Core(anchor.point, inner) if anchor.is_expanded else None
+    believed, parts = enclose_cells(model, anchor.region, cells[corners], effort, core)
     return Enclosures(parts, believed, usual_push(model, anchor.point))
 
 

@@ -12,11 +12,12 @@ from ..._trusted.certificate import Proof
 from ..._trusted.certificate_file import StoredDesign
 from ..._trusted.design import NoRoomError
 from ..._trusted.model import Model, model_of
+from ..._trusted.rounding import NO_ROUNDING
 from .anchor import Anchor, find_anchor
 from .diagnosis import require_detectable_and_stabilisable
 from .equilibria import find_rest
 from .horizon import LADDER, choose_horizon
-from .joint import Design, design_local, design_reachable
+from .joint import Design, design_expanded, design_local, design_reachable
 from .orbits import design_orbit
 from .standstill import standstills, why_no_standstill
 from .trials import Trials
@@ -29,7 +30,12 @@ def design_lyapunov(anchor: Anchor, progress: Progress) -> Design:
     return lyapunov.design_lyapunov(anchor, progress)
 
 
-_DESIGNERS = {"reachable": design_reachable, "local": design_local, "lyapunov": design_lyapunov}
+_DESIGNERS = {
+    "reachable": design_reachable,
+    "local": design_local,
+    "lyapunov": design_lyapunov,
+    "expanded": design_expanded,
+}
 # A tube that takes less of the room than this is not worth trying to beat.
 _ROOMY = 0.3
 # A slower method must leave this many times the freedom.
@@ -94,7 +100,9 @@ def _without_equilibrium(
         raise SynthesisError(failure + hint * has_no_rest)
     progress("looking for a standstill")
     for home in standstills(model):
-        proof = _proved(model, "local", {"standstill": home}).with_horizon(horizon or 1)
+        proof = _proved(model, "local", {"standstill": home}).with_horizon(
+            1 if model.is_discrete else horizon or 1
+        )
         if Trials(proof).starts(stops_at_one=True):
             return proof
     reasons = [failure]
@@ -134,24 +142,32 @@ def _states_to_ignore(model: Model) -> list[tuple[int, ...]]:
 
 
 def _best(model: Model, method: str, horizon: int | None, progress: Progress) -> _Found:
+    if model.is_discrete and model.rounding is None:
+        raise SynthesisError(f"{NO_ROUNDING}.")
     anchor = find_anchor(model, must_pin=method == "lyapunov")
     require_detectable_and_stabilisable(anchor)
     best: _Found | None = None
     failures = []
     # Only a local tube narrows with the parameters' enclosure.
     learns = model.system.stands_for("p").any()
-    order = ("local", "reachable", "lyapunov") if learns else _DESIGNERS
-    for name in order if method == "auto" else (method,):
+    order = ["local", "reachable"] if learns else ["reachable", "local"]
+    order = [*order, "lyapunov"] if method == "auto" else [method]
+    is_wide = (model.is_discrete or model.has_assumed) and not anchor.is_pinned
+    for name in [*order, *["expanded"] * (is_wide and "local" in order)]:
         is_enough = best is not None and best.starts > 0 and (learns or best.share < _ROOMY)
-        if is_enough or (name == "lyapunov" and method == "auto" and (best or model.has_assumed)):
-            break
+        if is_enough or (
+            name == "lyapunov"
+            and method == "auto"
+            and (best or model.has_assumed or model.is_discrete)
+        ):
+            continue
         try:
             if name == "lyapunov" and not anchor.is_pinned:
                 anchor = find_anchor(model, must_pin=True)
             found = _attempt(anchor, name, horizon, progress)
         except (CertificateError, np.linalg.LinAlgError) as error:
             remedy = f". {_LESS_NOISE}" if isinstance(error, NoRoomError) else ""
-            failures.append(f'method "{name}": {error}{remedy}.')
+            failures += [f'method "{name}": {error}{remedy}.'] * (name != "expanded")
             continue
         progress("comparing the methods")
         if best is None or found.freedom > _WORTH_THE_TIME * best.freedom:
@@ -165,20 +181,19 @@ def _best(model: Model, method: str, horizon: int | None, progress: Progress) ->
 def _attempt(anchor: Anchor, method: str, horizon: int | None, progress: Progress) -> _Found:
     design = _DESIGNERS[method](anchor, progress)
     progress("proving the design")
-    proof = _proved(anchor.model, method, design)
+    proof = _proved(anchor.model, method.replace("expanded", "local"), design)
     progress("choosing the horizon")
     anchor = anchor.at(proof.tube.ending.homes[0])
     proof = proof.with_horizon(horizon or choose_horizon(anchor, proof))
-    if horizon is None and proof.tube.is_local and not anchor.is_pinned:
-        proof = _freest_horizon(proof, progress, [k for k in LADDER if k >= proof.horizon][:6])
-    trials = Trials(proof)
-    if not trials.has_plan_at_rest():
+    if not Trials(proof).has_plan_at_rest():
         row = int(np.argmax(proof.tube.steady_margins[0] / anchor.room))
         raise NoRoomError(
             f"the tube leaves no room for a plan to end in, least of all on "
             f"{anchor.model.limits.names[row]}"
         )
-    found = _Found(proof, trials.starts())
+    if horizon is None and proof.tube.is_local and not anchor.is_pinned:
+        proof = _freest_horizon(proof, progress, [k for k in LADDER if k >= proof.horizon][:6])
+    found = _Found(proof, Trials(proof).starts())
     # An env may narrow the initial states at each reset, so missing them is no failure.
     for factor in () if horizon else (1.5, 2.5, 4):
         longer = next((steps for steps in LADDER if steps >= factor * proof.horizon), None)

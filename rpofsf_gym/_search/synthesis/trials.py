@@ -32,7 +32,7 @@ class Trials:
                 for c in self._contexts
             ]
             self._context = self._contexts[np.argmin(worst)]
-            limits.set_context(self._planner.checker.curved, self._context)
+            self._planner.checker.set_context(self._context)
 
     def has_plan(self, centre: np.ndarray, radius: np.ndarray, solves: int | None = None) -> bool:
         self._estimate.centre[:], self._estimate.radius[:] = centre, radius

@@ -60,7 +60,8 @@ class Ending(Record, Shared, abc.ABC):
         self.centres, self.is_moving = np.zeros_like(homes), np.zeros(model.n, int)
         self.extents = np.zeros((len(homes), len(model.limits.rows)))
 
-    def workspace(self, curved: Enclosure) -> Workspace:
+    def workspace(self, curved: Enclosure, exact: Enclosure) -> Workspace:
+        """From the checker's enclosures, for commanded inputs and for exact ones."""
         workspace = Workspace()
         workspace.curved, workspace.point = curved, np.zeros(self.homes.shape[1])
         workspace.margins = np.zeros(self.extents.shape[1])

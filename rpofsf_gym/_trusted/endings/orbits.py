@@ -65,7 +65,6 @@ class Cycles:
         step, reading = Expansion(model.dynamics.expandable), Expansion(model.output.expandable)
         step.reach[:], reading.reach[:], parts = self._reach, self._reach[:n], []
         is_own, unknown = 1 - model.is_assumed, self._reach[:n] * model.is_assumed
-        kept = np.outer(is_own, np.append(is_own, [1] * model.m))
         for step.point[:], reading.point[:] in zip(
             stations, np.roll(stations[:, :n], -1, axis=0), strict=True
         ):
@@ -76,13 +75,7 @@ class Cycles:
             missed = step.remainder + abs(gap) + is_own * (abs(step.slope[:, :n]) @ unknown)
             misread = reading.remainder + abs(reading.slope) @ unknown
             parts.append(
-                hull._replace(
-                    dynamics=hull.dynamics._replace(middle=step.slope * kept, radius=0 * kept),
-                    output=hull.output._replace(
-                        middle=reading.slope * is_own, radius=0 * reading.slope
-                    ),
-                    push=np.append(missed, misread),
-                )
+                model.with_slopes(hull, step.slope, reading.slope, np.append(missed, misread))
             )
         return parts
 

@@ -37,8 +37,11 @@ class Standstill(Ending):
     def __init__(self, model: Model, home: Array) -> None:
         super().__init__(model, home[None])
         n, half, inputs = model.n, model.limits.half_width, home[model.n :]
-        if not (model.is_discrete or np.array_equal(inputs, inputs.astype(np.float32))):
-            raise CertificateError("the input of a standstill must be exact in float32")
+        exact = model.actions if model.is_discrete else inputs.astype(np.float32)[None]
+        if not (exact == inputs).all(axis=1).any():
+            raise CertificateError(
+                "the input of a standstill must be an action, or exact in float32"
+            )
         is_unchanged, reads = held_input(model.dynamics.graph, inputs)
         is_still = is_unchanged & ~model.process_noise.any(axis=1)
         is_free = np.isinf(model.limits.box).all(axis=0)[:n] & ~model.limits.reads[:n]
@@ -50,7 +53,7 @@ class Standstill(Ending):
             ~(is_still | is_free),
             model.process_box,
         )
-        self.limits = model.limits.for_any_margin()
+        self.limits = model.exact_limits.for_any_margin()
         self.metrics = np.diag(1 / half[:n])[None]
         self.reaches = np.linalg.norm(model.limits.rows[:, :n] * half[:n], axis=1)[None] + 1e-300
         self.cores = self.boxes = np.array([model.limits.box])
@@ -61,8 +64,8 @@ class Standstill(Ending):
     def description(self) -> str:
         return "in a standstill"
 
-    def workspace(self, curved: Enclosure) -> Workspace:
-        workspace = super().workspace(curved)
+    def workspace(self, curved: Enclosure, exact: Enclosure) -> Workspace:
+        workspace = super().workspace(exact, exact)
         workspace.dynamics = Expansion(self.model.dynamics.expandable)
         return workspace
 

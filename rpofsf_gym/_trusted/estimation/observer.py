@@ -43,6 +43,10 @@ class NoiseImage:
 
 def bounded_enclosure(model: Model) -> Enclosed:
     """The enclosure on the whole box, with the rounding of the highest level that it allows."""
+    if model.is_discrete:
+        raise CertificateError(
+            'the paper\'s observer needs continuous actions. Leave method and estimator at "auto"'
+        )
     if model.has_assumed:
         name = model.limits.names[int(model.is_assumed.argmax())]
         raise CertificateError(

@@ -13,6 +13,9 @@ Where the model has assumed states, the observer is linear about the plan instea
 is the output's remainder between the state and the plan, and both include a push; see `pushes`.
 That observer may have other slopes than the plant: one serves all values of the parameters, and the
 recursion holds for each *cell* of them on its own, since they never change.
+
+With discrete actions, `d` stands for `d + S q`: the state as it will be once the rounding error `q`
+is repaid, with `S` the observer's `B`. The rounding then adds only `(B - A S) q + (S - B) q+`.
 """
 
 from typing import NamedTuple
@@ -23,6 +26,7 @@ from ..._support.errors import CertificateError
 from ..._support.validation import Array
 from ..model import SLACK, Enclosed, Model
 from ..plan import Transition
+from ..rounding import NO_ROUNDING
 from .pushes import UsualPush
 
 _LONGEST_RESPONSE = 2**14
@@ -122,6 +126,25 @@ class JointErrors:
         self.floor = np.concatenate([rounding, rounding, sensed]) + self.push_entry @ enclosed.push
         sensed = output.radius @ growth + enclosed.measurement_growth
         self.growth = np.concatenate([growth, growth, sensed])
+        self.carry, self.offsets = self.believed.dynamics.middle[:, n:], model.cast_margins
+        if model.is_discrete:
+            self._add_rounding()
+
+    def _add_rounding(self) -> None:
+        model, n, carry = self.model, self.model.n, self.carry
+        if model.rounding is None:
+            raise CertificateError(NO_ROUNDING)
+        # What `q` and `q+` add to the true `(d, u)`, and then to the true `d+`.
+        unit = np.diag(model.carried)
+        swing = np.block([[-carry @ unit, 0 * carry], [unit, -unit]])
+        plant, own = self.enclosed.dynamics.middle @ swing, self.believed.dynamics.middle @ swing
+        innovation = self.enclosed.output.middle @ plant - self.believed.output.middle @ own
+        repaid = plant + np.hstack([0 * carry, carry @ unit])
+        self.noise = np.hstack(
+            [self.noise, np.vstack([repaid, plant - own - self.gain @ innovation])]
+        )
+        self.floor = self.floor + self.remainder_gain[:, : n + model.m] @ abs(swing).sum(axis=1)
+        self.offsets = self.offsets + abs(model.limits.rows[:, :n] @ carry) @ model.carried
 
     def observe(self, points: Array, deviation: Array, step: Transition, shift: Array) -> Array:
         """One step of the observer, as in `Tube.observe`. The region lies `shift` further on."""
@@ -198,7 +221,7 @@ class AllTimeBound:
             exceeds `amplifier @ f`.
         noise_total: The bound without remainders, from a start with no error.
         steady: The same with remainders, and `growth` what each level adds to it.
-        steady_margins: `steady` on the constraint rows, with the cast of the action.
+        steady_margins: `steady` on the constraint rows, with the `offsets` for the action's rounding.
         pushes: See `JointErrors.pushes`.
     """
 
@@ -214,7 +237,7 @@ class AllTimeBound:
         )
         self.steady: Array = self.amplifier @ self.noise_total
         self.growth: Array = self.amplifier @ self.growth_total
-        self.offsets = model.cast_margins
+        self.offsets = errors.offsets
         self.steady_margins: Array = self.steady[:-n] + self.offsets
         self.constants = {
             "feedback_rate": _spectral_radius(errors.transition[:n, :n]),

@@ -13,14 +13,15 @@ where the plan's tube is. Parameters and disturbances are states, so their gener
 plan too. From the handover on, the ending's gains and bounds take over.
 
 With several `pieces`, the plant's slopes are those of a middle course and the observer's are the
-plan's. Then `p` gains `(A - A') d + (B - B') u`, and the innovation `(C - C') d+`.
+plan's. Then `p` gains `(A - A') d + (B - B') u`, and the innovation `(C - C') d+`. Discrete
+actions are as in `joint`, with `S` the last step's `B'`.
 """
 
 import abc
 
 import numpy as np
 
-from ..._native import Matrix, Vector, entry, machine_code, native
+from ..._native import Matrix, Stack, Vector, entry, machine_code, native
 from ..._support.validation import Array
 from ..intervals.expansion import Expansion, expand
 from ..model import SINGLE, SLACK, Model, with_box
@@ -41,9 +42,18 @@ class LocalTube(Tube):
 
     is_local = True
     lasting: LastingBounds
+    # `S` for each region. It is zero where the ending rounds nothing.
+    carries: Array | None = None
 
     def prover(self, horizon: int) -> "LocalProver":
-        return LocalProver(self.model, self.lasting, horizon)
+        prover, model = LocalProver(self.model, self.lasting, horizon), self.model
+        prover.carries = np.zeros((1, model.n, model.m)) if self.carries is None else self.carries
+        return prover
+
+    def carry(self, plan: Plan, step: int) -> Array | None:
+        if step < plan.handover:
+            return self.model.dynamics.expanded_at(plan.points[step - 1]).slope[:, self.model.n :]
+        return None if self.carries is None else self.carries[plan.region]
 
     def feedback(self, plan: Plan, step: int) -> Array:
         return plan.feedback[step] if step < plan.handover else super().feedback(plan, step)
@@ -62,7 +72,12 @@ class LocalTube(Tube):
         model = self.model
         dynamics = model.dynamics.expanded_at(points[0])
         output = model.output.expanded_at(points[1, : model.n])
-        prediction = dynamics.slope @ np.append(deviation, plan.feedback[step] @ deviation)
+        moved = (
+            transition.action - points[0, model.n :]
+            if model.is_discrete
+            else plan.feedback[step] @ deviation
+        )
+        prediction = dynamics.slope @ np.append(deviation, moved)
         innovation = transition.next_measurement - output.value - output.slope @ prediction
         return np.asarray(prediction + plan.observer[step] @ innovation)
 
@@ -74,6 +89,7 @@ class LocalProver(Prover):
         errors: Rows `d`, `u`, `e` and any steady pushes; and `following` the same after the step.
         innovations: Rows `C p + F v + c`.
         process: `E` with its axis-aligned columns first, as a diagonal; and `sensor` `F`.
+        carry: This step's `S`, and `owed` a bound on `S q`.
     """
 
     model: Model
@@ -90,6 +106,9 @@ class LocalProver(Prover):
     box: Vector
     peaks: Vector
     most: int
+    carries: Stack
+    carry: Matrix
+    owed: Vector
     pieces: Pieces
     pushes: Pushes
     has_pushes: bool
@@ -103,7 +122,8 @@ class LocalProver(Prover):
         )
         self.process = with_box(model.process_noise, model.allowance)
         self.sensor = with_box(model.measurement_noise, model.reading_rounding)
-        added = self.process.shape[1] + self.sensor.shape[1]
+        self.carry, self.owed = np.zeros((n, model.m)), np.zeros(n)
+        added = self.process.shape[1] + self.sensor.shape[1] + 2 * len(model.carried)
         self.most = max(_STEPS_KEPT * added, _LEAST_KEPT)
         self.pieces, columns = Pieces(model, lasting.cells, horizon), self.most + added + 1
         self.errors, self.following = (
@@ -145,18 +165,23 @@ def _widen_for_piece(prover: LocalProver, plan: Plan) -> bool:
     clear(errors, 0, count)
     for i in range(n):
         errors[i, i] = errors[size + i, i] = reach[i] = pieces.radius[i]
+        prover.owed[i] = 0.0
     for k in range(plan.handover):
         steer(pieces, plan, k)
         _bound_rows(prover, errors, count, plan, k)
         copy(pieces.point, prover.dynamics.point)
+        for j in range(len(model.carried) if k > 0 else 0):
+            reach[n + j] += 2 * model.carried[j]
         if not expand(prover.dynamics):
             return False
         count = _predict(prover, errors, following, count, k)
+        if len(model.carried) > 0 and k > 0:
+            count = _round(prover, following, count, plan, k)
         for i in range(n):
             pieces.point[i] = (
                 prover.dynamics.value[i] if pieces.total > 1 else plan.points[k + 1, i]
             )
-            reach[i] = SLACK * half_width(following[i], count)
+            reach[i] = SLACK * (half_width(following[i], count) + prover.owed[i])
         copy(pieces.point, prover.output.point)
         copy(reach, prover.output.reach)
         if not expand(prover.output):
@@ -212,6 +237,8 @@ def _bound_rows(prover: LocalProver, errors: Matrix, count: int, plan: Plan, k: 
         else:
             add_rows(prover.row, 0.0, 1.0, model.limits.rows[row], errors, 0, size, count)
             width, offset = SLACK * half_width(prover.row, count) + cast, 0.0
+            for i in range(n if model.is_discrete else 0):
+                width += SLACK * abs(model.limits.rows[row, i]) * prover.owed[i]
             for i in range(size if prover.pieces.total > 1 else 0):
                 offset += model.limits.rows[row, i] * (prover.pieces.point[i] - plan.points[k, i])
         plan.margins[k, row] = larger(plan.margins[k, row], width + SLACK * abs(offset))
@@ -239,6 +266,32 @@ def _predict(prover: LocalProver, errors: Matrix, following: Matrix, count: int,
 
 
 @native
+def _round(prover: LocalProver, following: Matrix, count: int, plan: Plan, k: int) -> int:
+    """Add the generators of `q` and `q+`, and move on to the next `S`. Returns the new count."""
+    model, slope, carry, pieces = prover.model, prover.dynamics.slope, prover.carry, prover.pieces
+    n, m, size = model.n, model.m, len(plan.goal)
+    believed = pieces.slopes[k] if pieces.total > 1 else slope
+    for i in range(n):
+        for j in range(m):
+            plant, own = slope[i, n + j], believed[i, n + j]
+            for h in range(n):
+                plant, own = plant - slope[i, h] * carry[h, j], own - believed[i, h] * carry[h, j]
+            # The first action was exact, so it left no error.
+            carried = model.carried[j]
+            following[i, count + j] = plant * carried if k > 1 else 0.0
+            following[size + i, count + j] = (plant - own) * carried if k > 1 else 0.0
+    for i in range(n):
+        prover.owed[i] = 0.0
+        for j in range(m):
+            is_last, carried = k + 1 == plan.handover, model.carried[j]
+            carry[i, j] = prover.carries[plan.region, i, j] if is_last else believed[i, n + j]
+            following[i, count + m + j] = (carry[i, j] - slope[i, n + j]) * carried
+            following[size + i, count + m + j] = (believed[i, n + j] - slope[i, n + j]) * carried
+            prover.owed[i] += abs(carry[i, j]) * carried
+    return count + 2 * m
+
+
+@native
 def _correct(prover: LocalProver, errors: Matrix, count: int, plan: Plan, k: int) -> int:
     """`e+` from `p`. Returns the new count."""
     model, output, noise = prover.model, prover.output, prover.sensor
@@ -248,18 +301,21 @@ def _correct(prover: LocalProver, errors: Matrix, count: int, plan: Plan, k: int
     if pieces.total > 1:
         observe_middle(pieces, plan, k, output.value)
     for j in range(model.p):
+        missed = output.remainder[j]
         believed = pieces.seen[k, j] if pieces.total > 1 else output.slope[j]
         add_rows(prover.innovations[j], 0.0, 1.0, believed, errors, size, n, count)
         if pieces.total > 1:
             gap = gap_between(pieces, output.slope[j], believed)
             add_rows(prover.innovations[j], 1.0, 1.0, gap, errors, 0, n, count)
+            for i in range(n):
+                missed += abs(gap[i]) * prover.owed[i]
         for c in range(noise.shape[1]):
             prover.innovations[j, count + c] = noise[j, c]
         reading = abs(output.value[j]) + output.remainder[j]
         for i in range(n):
             reading += abs(output.slope[j, i]) * output.reach[i]
         rounding = max(SINGLE * reading, level * model.reading_growth[j])
-        prover.innovations[j, count + j] += output.remainder[j] + rounding
+        prover.innovations[j, count + j] += missed + rounding
     for i in range(n):
         add_rows(errors[size + i], 1.0, -1.0, gain[i], prover.innovations, 0, model.p, total)
     return total

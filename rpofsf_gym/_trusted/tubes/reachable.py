@@ -97,14 +97,17 @@ class ReachableTube(Tube):
         )
         n, size = self.model.n, self.model.n + self.model.m
         stages[0, :size, :n] = np.eye(size, n)
-        stages[1:, :, n] += self.model.cast_margins
-        lasting[..., n] += self.model.cast_margins
+        stages[1:, :, n] += self.errors.offsets
+        lasting[..., n] += self.errors.offsets
         fixed = np.flatnonzero(self.model.is_fixed)
         stages[:, fixed, fixed] = lasting[:, :, fixed, fixed] = 1.0
         return stages, lasting.reshape(-1, *stages.shape[1:])
 
     def prover(self, horizon: int) -> Prover:
         return TableProver(*self._tables(horizon), needs_box=True)
+
+    def carry(self, plan: Plan, step: int) -> Array:
+        return self.errors.carry
 
     def observe(
         self, plan: Plan, step: int, points: Array, deviation: Array, transition: Transition

@@ -65,6 +65,10 @@ class Tube(Shared, abc.ABC):
     def feedback(self, plan: Plan, step: int) -> Array:
         return np.asarray(self.feedback_gains[plan.region])
 
+    def carry(self, plan: Plan, step: int) -> Array | None:
+        """`S`, by which the law counts a rounding error as repaid; None if it rounds nothing."""
+        return None
+
     @abc.abstractmethod
     def observe(
         self, plan: Plan, step: int, points: Array, deviation: Array, transition: Transition
