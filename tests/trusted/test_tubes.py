@@ -189,11 +189,15 @@ def test_a_long_plan_keeps_its_tube_when_generators_are_merged():
     assert 0.97 < attack.used(pushes)[1:, 0].min() <= attack.used(pushes).max() <= 1
 
 
-def test_merging_generators_only_widens_a_zonotope():
+@pytest.mark.parametrize("strain", [0.0, 1.0])
+def test_merging_generators_only_widens_a_zonotope(strain):
     rng = np.random.default_rng(0)
     before = rng.normal(size=(3, 31)) * rng.random(31) ** 4
+    before[2] += 3 * before[0]
     after, directions = before.copy(), np.vstack([np.eye(3), rng.normal(size=(50, 3))])
-    count = reduce_order(after, 31, 10, np.ones(3), np.zeros(31), np.zeros(3))
+    count = reduce_order(
+        after, 31, 10, np.ones(3), np.full(3, strain), np.zeros(31), np.zeros((6, 3))
+    )
     assert count <= 10
     for direction in directions:
         assert half_width(direction @ after, count) >= abs(direction @ before).sum()

@@ -26,17 +26,20 @@ _WORK = 6e8
 # A new plan starts from the estimator's box, about this share of the linear observer's bound.
 _TYPICAL_START = 0.6
 _USUAL_LEVEL = 100.0
+_ROUNDS, _MOST_ADDED = 5, 3.0
 
 
 class Enclosures(NamedTuple):
     """The slopes that one pair of gains must serve, and those of its observer if that is linear.
 
-    `push` is what a plan would add to them; see `pushes`.
+    `push` is what a plan would add to them; see `pushes`. `remainder` gives what a region that
+    holds certain margins would add.
     """
 
     parts: list[Enclosed]
     believed: Enclosed | None = None
     push: UsualPush | None = None
+    remainder: Callable[[Array], Array] | None = None
 
 
 class _OutOfWorkError(Exception):
@@ -159,7 +162,7 @@ class GainTuner:
         return cost
 
     def _try(self, feedback: Array, observer: Array) -> float:
-        anchor, (parts, believed, _) = self._anchor, self._enclosures
+        anchor, (parts, believed, *_) = self._anchor, self._enclosures
         deliver_signals()
         if self._work_left < 0 and self.cost < _HOPELESS:
             raise _OutOfWorkError
@@ -196,6 +199,8 @@ class GainTuner:
         loop = loop_steps.sum(axis=0) + loop_tail
         loop_gain = spectral_radius(loop)
         amplifier = np.linalg.inv(np.eye(len(loop)) - loop / max(1.0, loop_gain / 0.9))
+        added, excess = self._own_remainder(errors, responses, amplifier @ noise_total)
+        noise, noise_total = noise + added, noise_total + added
         steady = amplifier @ noise_total
         free = abs(responses[:, :, :n] + responses[:, :, n:])
         noise -= noise_steps
@@ -212,6 +217,20 @@ class GainTuner:
                 + 1e-6
             )
             + 10 * np.log(max(1.0, loop_gain / 0.9))
+            + 3 * excess
             + 2 * np.minimum(too_wide**2, 0.5 * too_wide).max()
         )
         return cost, steady[:-n] + errors.offsets, loop_gain
+
+    def _own_remainder(
+        self, errors: JointErrors, responses: Array, steady: Array
+    ) -> tuple[Array, float]:
+        """What the remainder adds in a region that just holds its tube, and how fast that grows."""
+        remainder, added = self._enclosures.remainder, np.zeros_like(steady)
+        if remainder is None:
+            return added, 0.0
+        gain = abs(responses @ errors.entry).sum(axis=0) @ errors.push_entry
+        first = added = gain @ remainder(steady)
+        for _ in range(_ROUNDS):
+            added = np.fmin(gain @ remainder(steady + added), _MOST_ADDED * steady)
+        return added, float(np.log1p(np.nan_to_num(first / steady, nan=1e3).max()))

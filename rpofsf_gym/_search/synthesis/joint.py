@@ -26,6 +26,7 @@ from .regions import (
     crowding,
     enclose_region,
     grown_extents,
+    remainder_within,
     snug_extents,
     steady_margins,
 )
@@ -39,7 +40,9 @@ _WORTH_A_REGION, _USUAL_HORIZON = 0.4, 40
 # Shares of a region that its steady tube may take.
 _ROOMY, _CROWDED = 0.55, 0.8
 _MOST_CELLS, _WORTH_MORE_CELLS = 32, 0.25
-_LOST_WITH_PUSHES, _TIGHT = 1.5, 1.35
+_LOST_WITH_PUSHES = 1.5
+# An expanded region is at least this many times its tube, and may widen the tube by this factor.
+_TIGHT, _DEARER = 1.3, 1.25
 _NO_GAINS = "no gains were found that make the errors decay"
 
 
@@ -98,7 +101,7 @@ def design_local(anchor: Anchor, progress: Progress) -> Design:
         progress("cutting the parameters into cells")
         anchor = _with_cells(anchor)
         further["cell_counts"] = anchor.cell_counts
-    return _design_regions(anchor, progress, _TIGHT if anchor.is_expanded else SNUG) | further
+    return _design_regions(anchor, progress) | further
 
 
 def design_expanded(anchor: Anchor, progress: Progress) -> Design:
@@ -138,29 +141,67 @@ def _with_cells(anchor: Anchor) -> Anchor:
     return dataclasses.replace(anchor, cell_counts=counts)
 
 
-def _design_regions(anchor: Anchor, progress: Progress, snug: float) -> Design:
+def _tuned_by_slopes(anchor: Anchor, axes: Indices, progress: Progress) -> tuple[GainTuner, Array]:
     """Gains and region depend on each other, so both grow in turn from the linearisation."""
-    model, axes, half = anchor.model, _curved_axes(anchor), anchor.model.limits.half_width
-    progress("sizing the terminal region")
+    model, half = anchor.model, anchor.model.limits.half_width
     tuner = GainTuner(anchor, enclose_region(around(anchor, axes, 1e-6 * half), 0.0))
     tuner.try_grid()
     if not tuner.margins.max() < np.inf:
         raise CertificateError(_NO_GAINS)
-    extents = np.maximum(snug * tuner.margins[: half.size], 1e-3 * half)
+    extents = np.maximum(SNUG * tuner.margins[: half.size], 1e-3 * half)
     for is_last in (False, True):
         if not is_last and crowding(around(anchor, axes, extents), tuner.gains, 0.0) > 0.9:
             for _ in range(3):
                 tuner.refine(by_entries=False)
                 if tuner.loop_gain > _LOST_WITH_PUSHES and model.has_assumed:
                     raise too_nonlinear(tuner.loop_gain)
-                extents = np.maximum(snug * tuner.margins[: half.size], 1e-3 * half)
+                extents = np.maximum(SNUG * tuner.margins[: half.size], 1e-3 * half)
                 tuner = _retuned(around(anchor, axes, extents), tuner, 0.0)
             tuner.refine(by_entries=False)
         extents = grown_extents(anchor, axes, tuner.gains, extents, _QUICK)
-        home = around(anchor, axes, extents)
-        tuner = _retuned(home, tuner, END_EFFORT if is_last else _QUICK)
+        tuner = _retuned(around(anchor, axes, extents), tuner, END_EFFORT if is_last else _QUICK)
     # Plans that stop anywhere take their gains from the weights, so only these are tuned.
     _finish_tuning(tuner, progress, by_entries=anchor.is_pinned)
+    return tuner, extents
+
+
+def _tuned_by_expansion(
+    anchor: Anchor, axes: Indices, progress: Progress
+) -> tuple[GainTuner, Array]:
+    half, plain = anchor.model.limits.half_width, dataclasses.replace(anchor, is_expanded=False)
+    enclosures = enclose_region(around(plain, axes, 1e-6 * half), 0.0)
+    exact = [
+        anchor.model.with_slopes(p, p.dynamics.middle, p.output.middle, p.push)
+        for p in enclosures.parts
+    ]
+    enclosures = enclosures._replace(parts=exact, believed=enclosures.believed or exact[0])
+    tuner = GainTuner(anchor, enclosures._replace(remainder=remainder_within(anchor, _TIGHT)))
+    tuner.try_grid()
+    tuner.refine(by_entries=False)
+    _finish_tuning(tuner, progress, by_entries=False)
+    # Plans need room beyond the steady tube, but a wider region has a larger remainder.
+    best, extents, least = np.inf, half, np.inf
+    for factor in _TIGHT * 1.1 ** np.arange(8):
+        trial = np.maximum(factor * tuner.margins[: half.size], 1e-3 * half)
+        region = around(anchor, axes, trial)
+        margins = steady_margins(region, tuner.gains, 0.0)
+        share, taken = (
+            (margins / region.room)[axes].max(initial=0),
+            (margins / anchor.whole_room).max(),
+        )
+        least = min(least, taken)
+        if share < best and taken < _DEARER * least:
+            best, extents = share, trial
+    return tuner, extents
+
+
+def _design_regions(anchor: Anchor, progress: Progress) -> Design:
+    model, axes = anchor.model, _curved_axes(anchor)
+    progress("sizing the terminal region")
+    tuner, extents = (_tuned_by_expansion if anchor.is_expanded else _tuned_by_slopes)(
+        anchor, axes, progress
+    )
+    home = around(anchor, axes, extents)
     if anchor.is_pinned:
         return _pinned(home, tuner, progress)
     weights, n, usual = tuner.weights, model.n, crowding(home, tuner.gains, _QUICK)

@@ -2,13 +2,15 @@
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
-from ..._native import Indices
+from ..._native import Indices, machine_code
 from ..._support.errors import CertificateError
 from ..._support.signals import deliver_signals
 from ..._support.validation import Array
+from ..._trusted.intervals.expansion import Expansion, expand
 from ..._trusted.tubes.joint import AllTimeBound, JointErrors
 from ..._trusted.tubes.pushes import usual_push
 from ..._trusted.tubes.regional import Core, enclose_cells
@@ -21,7 +23,7 @@ Gains = tuple[Array, Array]
 SNUG = 1.6
 _GROWTH = 1.5
 # The largest share of an expanded region that its core takes.
-EXPANDED_CORE = 0.3
+EXPANDED_CORE = 0.2
 
 
 def around(anchor: Anchor, axes: Indices, extents: Array) -> Anchor:
@@ -49,11 +51,31 @@ def enclose_region(anchor: Anchor, effort: float) -> Enclosures:
     return Enclosures(parts, believed, usual_push(model, anchor.point))
 
 
+def remainder_within(anchor: Anchor, snug: float) -> Callable[[Array], Array]:
+    """About that of an expanded region which is `snug` times as wide as some margins."""
+    model, half = anchor.model, anchor.model.limits.half_width
+    step, reading = Expansion(model.dynamics.expandable), Expansion(model.output.expandable)
+    step.point[:], reading.point[:] = anchor.point, anchor.point[: model.n]
+    is_cut = np.isin(np.arange(len(half)), model.planned_axes(np.arange(len(half))))
+    whole = half / np.append(anchor.cell_counts, np.ones(model.m))
+
+    def remainder(margins: Array) -> Array:
+        found = np.zeros(model.n + model.p)
+        for share in (1, EXPANDED_CORE):
+            step.reach[:] = np.where(is_cut, share * snug * margins[: len(half)], whole)
+            reading.reach[:] = step.reach[: model.n]
+            machine_code(expand)(step), machine_code(expand)(reading)
+            found += np.append(step.remainder, reading.remainder)
+        return found
+
+    return remainder
+
+
 def steady_margins(anchor: Anchor, gains: Gains, effort: float) -> Array:
     """In the anchor's region; infinite if there are none."""
     deliver_signals()
     try:
-        parts, believed, push = enclose_region(anchor, effort)
+        parts, believed, push, _ = enclose_region(anchor, effort)
         assert push is not None
         bounds = [AllTimeBound(JointErrors(anchor.model, part, *gains, believed)) for part in parts]
         return np.max(

@@ -103,6 +103,7 @@ class LocalProver(Prover):
     innovations: Matrix
     row: Vector
     weights: Vector
+    frame: Matrix
     box: Vector
     peaks: Vector
     most: int
@@ -132,6 +133,7 @@ class LocalProver(Prover):
         self.innovations, self.row = np.zeros((model.p, columns)), np.zeros(columns)
         self.weights = np.concatenate([1 / half[:n], np.zeros(model.m), 1 / half[:n]])
         self.weights = np.pad(self.weights, (0, len(self.errors) - len(self.weights)))
+        self.frame = np.zeros((len(self.errors) + 3, len(self.errors)))
         self.box = np.zeros(lasting.deviations.shape[1])
         self.peaks = np.zeros(len(model.limits.rows) + n)
 
@@ -189,10 +191,22 @@ def _widen_for_piece(prover: LocalProver, plan: Plan) -> bool:
         count = _correct(prover, following, count, plan, k)
         errors, following = following, errors
         if count > prover.most and k + 1 < plan.handover:
-            count = reduce_order(
-                errors, count, prover.most // 2, prover.weights, prover.row, prover.box
-            )
+            count = _merge(prover, errors, count, plan.feedback[k + 1])
     return _hand_over(prover, errors, count, plan)
+
+
+@native
+def _merge(prover: LocalProver, errors: Matrix, count: int, gain: Matrix) -> int:
+    n, half, strains = prover.model.n, prover.model.limits.half_width, prover.box
+    for i in range(len(errors)):
+        strains[i] = 0.0
+    for i in range(n):
+        for j in range(len(gain)):
+            strains[i] += abs(gain[j, i]) / half[n + j] / len(gain)
+        strains[len(half) + i] = strains[i]
+    return reduce_order(
+        errors, count, prover.most // 2, prover.weights, strains, prover.row, prover.frame
+    )
 
 
 @native
