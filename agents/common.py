@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import json
 import os
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -71,6 +72,8 @@ def save(agent: BaseAlgorithm, path: Path, settings: dict[str, Any]) -> None:
     draft = path.with_suffix(".draft.zip")
     agent.save(draft)
     path.with_suffix(".json").write_text(json.dumps(settings))
+    if path.exists():
+        shutil.copymode(path, draft)
     os.replace(draft, path)
     print("The agent is in", path)
 

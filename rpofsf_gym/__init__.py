@@ -12,6 +12,7 @@ from ._model.integrators import rk4
 from ._model.mujoco_models import mujoco_dynamics
 from ._model.system import System
 from ._runtime.filter import Decision, SafetyFilter
+from ._runtime.scaling import UnitScale
 from ._runtime.wrapper import OutputFeedbackSafetyWrapper
 from ._search.synthesis import synthesize
 from ._support.errors import (
@@ -46,6 +47,7 @@ __all__ = [
     "UncertifiableStartError",
     "UncertifiedError",
     "UncertifiedWarning",
+    "UnitScale",
     "audit",
     "envs",
     "mujoco_dynamics",

@@ -1,5 +1,6 @@
 """Figures of episodes and of training. Needs the `plot` extra."""
 
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -32,6 +33,7 @@ __all__ = [
 ]
 
 _TRUE, _SET, _CHANGED, _LIMIT = "black", "tab:blue", "tab:orange", "tab:red"
+_MUTED = "#c0504d", "#e0b060", "#c99a6b", "#a8875a", "#7a6a53", "#9b85b5", "#6fa287", "#888888"
 
 
 def phase_plane(
@@ -129,13 +131,14 @@ def learning_curves(curves: Mapping[str, Sequence[Sequence[Sequence[float]]]]) -
 
     Args:
         curves: For each label, one curve per seed, with rows `(steps, return, violations so
-            far)`, such as `SafetyCallback.curve` or `Run.curve`.
+            far)`, such as `SafetyCallback.curve` or `Run.curve`. The label "default" is drawn to
+            stand out.
     """
     tables = {label: [_as_curve(label, c) for c in seeds] for label, seeds in curves.items()}
     if not tables or not all(tables.values()):
         raise InvalidInputError("curves: expected at least one curve for each label, got none")
     figure, (returns, violations) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-    most = 1.0
+    most, muted = 1.0, itertools.cycle(_MUTED)
     for index, (label, seeds) in enumerate(tables.items()):
         grid = np.linspace(min(c[0, 0] for c in seeds), min(c[-1, 0] for c in seeds), 60)
         counts = np.array([np.interp(grid, curve[:, 0], curve[:, 2]) for curve in seeds])
@@ -143,9 +146,16 @@ def learning_curves(curves: Mapping[str, Sequence[Sequence[Sequence[float]]]]) -
         most = max(most, counts.max())
         # Several filters lie on zero violations, so dashes keep each one visible.
         style: dict[str, Any] = {"color": f"C{index}", "linestyle": ("-", "--")[index % 2]}
+        if "default" in tables:
+            is_ours = label == "default"
+            style = (
+                {"color": _SET, "lw": 3.5, "zorder": 3}
+                if is_ours
+                else {"color": next(muted), "lw": 1.1, "ls": "--", "zorder": 4}
+            )
         for axes, values in ((returns, gains), (violations, counts)):
             axes.plot(grid, values.mean(axis=0), label=label, **style)
-            axes.fill_between(grid, values.min(0), values.max(0), fc=f"C{index}", alpha=0.15)
+            axes.fill_between(grid, values.min(0), values.max(0), fc=style["color"], alpha=0.12)
     returns.set(xlabel="training steps", ylabel="episode return")
     for axes in (returns, violations):
         axes.locator_params(axis="x", nbins=5)

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 
 from ._runtime.scaling import UnitScale
-from ._runtime.wrapper import OutputFeedbackSafetyWrapper, system_of
+from ._runtime.wrapper import OutputFeedbackSafetyWrapper, system_of, with_five_values
 from ._search.synthesis import synthesize
 from ._support import validation as check
 from ._support.errors import InvalidInputError
@@ -19,6 +19,8 @@ check.require_extra("stable_baselines3", "rl")
 
 from stable_baselines3.common.callbacks import BaseCallback  # noqa: E402
 from stable_baselines3.common.monitor import Monitor  # noqa: E402
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm  # noqa: E402
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm  # noqa: E402
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv  # noqa: E402
 
 __all__ = ["SafetyCallback", "make_vec_env"]
@@ -61,16 +63,14 @@ def make_vec_env(
 
     def make(index: int) -> gym.Env[Any, Any]:
         safe: gym.Env[Any, Any]
-        safe = OutputFeedbackSafetyWrapper(make_plant(), shared, **wrapper_kwargs)
-        if rescale:
-            shows_estimate = wrapper_kwargs.get("observation", "estimate") == "estimate"
-            safe = UnitScale(safe, shared.system, shows_estimate)
+        safe = with_five_values(OutputFeedbackSafetyWrapper(make_plant(), shared, **wrapper_kwargs))
+        safe = UnitScale(safe) if rescale else safe
         path = None if monitor_dir is None else os.path.join(monitor_dir, str(index))
         return Monitor(safe, path, info_keywords=("episode_interventions", "certified"))
 
     makers = [functools.partial(make, index) for index in range(n_envs)]
     vec_env = vec_env_cls(makers, **(vec_env_kwargs or {}))
-    vec_env.seed(seed)
+    vec_env.seed(check.as_seed(seed))
     return vec_env
 
 
@@ -100,11 +100,24 @@ class SafetyCallback(BaseCallback):
         self.curve: list[tuple[int, float, int]] = []
         self._sees_cost = self._awaits_dump = False
         self._steps = self._interventions = 0
-        self._correction = 0.0
+        self._correction, self._unseen = 0.0, list[dict[str, Any]]()
+
+    def _on_rollout_start(self) -> None:
+        # Others, such as ARS, show a callback no `infos`, so these are taken from the env itself.
+        if not isinstance(self.model, OnPolicyAlgorithm | OffPolicyAlgorithm):
+            env, step_wait = self.training_env, type(self.training_env).step_wait
+
+            def tapped() -> Any:
+                result = step_wait(env)
+                self._unseen += result[3]
+                return result
+
+            vars(env)["step_wait"] = tapped
 
     def _on_step(self) -> bool:
         self._restart_means_after_a_dump()
-        for info in self.locals["infos"]:
+        infos, self._unseen = self._unseen or self.locals.get("infos", []), []
+        for info in infos:
             if "certified" not in info:
                 raise InvalidInputError(
                     "env: expected one wrapped in OutputFeedbackSafetyWrapper, got an info with "
@@ -127,6 +140,7 @@ class SafetyCallback(BaseCallback):
         return True
 
     def _on_rollout_end(self) -> None:
+        vars(self.training_env).pop("step_wait", None)
         self._record()
 
     def _restart_means_after_a_dump(self) -> None:

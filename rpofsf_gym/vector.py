@@ -56,6 +56,7 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
             compiled, max_solves, time_limit,
         )  # fmt: skip
         spaces, count = (envs.single_action_space, envs.single_observation_space), envs.num_envs
+        settings.check_wrappers(envs, certificate, _attributes_of(envs, "system")[0])
         extras = _attributes_of(envs, "extra_observations")[0] or 0
         self.certificate = settings.certificate_for(
             *spaces, certificate, lambda: _system_of(envs), extras
@@ -91,7 +92,9 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
         """Reset the envs, or those of `options["reset_mask"]`, until each has a safe plan."""
         given = dict(options or {})
         chosen = np.array(given.pop("reset_mask", np.ones(self.num_envs, bool)), bool)
-        observations, info = self.env.reset(seed=seed, options=options and dict(options))
+        observations, info = self.env.reset(
+            seed=check.as_seed(seed), options=options and dict(options)
+        )
         observations, info = self._start(chosen, observations, dict(info), given)
         certified = np.array([loop.certified for loop in self._batch.loops]) & chosen
         self._report(np.flatnonzero(chosen & ~certified).tolist())

@@ -6,6 +6,7 @@ import rpofsf_gym as rp
 from rpofsf_gym._native import machine_code
 from rpofsf_gym._trusted.checker import Checker, check
 from rpofsf_gym._trusted.design import prove
+from rpofsf_gym._trusted.model import model_of
 from rpofsf_gym._trusted.plan import Estimate
 
 
@@ -24,10 +25,12 @@ def scalar(**changes):
 
 def tube_for(system, method, feedback=-0.4, observer=0.3, **changes):
     """One region around the origin, which is the whole box unless `changes` say otherwise."""
-    n, m = system.n_states, system.n_inputs
-    box = np.clip(np.hstack([system.state_bounds, system.input_bounds]), -1e30, 1e30)
+    model = model_of(system)
+    n, m, own, box = model.n, model.m, system.n_states, np.clip(model.limits.box, -1e30, 1e30)
+    feedback = np.pad(np.reshape(feedback, (m, own)), [(0, 0), (0, n - own)])
+    observer = np.pad(np.reshape(observer, (own, -1)), [(0, n - own), (0, 0)])
     design = {
-        "equilibrium": np.zeros(n + m),
+        "equilibrium": np.mean(model.domain, axis=0) * np.append(model.is_assumed, [0] * m),
         "feedback_gain": np.reshape(feedback, (m, n)),
         "observer_gain": np.reshape(observer, (n, -1)),
         "terminal_gain": np.reshape(feedback, (m, n)),
@@ -48,7 +51,9 @@ def tube_for(system, method, feedback=-0.4, observer=0.3, **changes):
 def proposing(tube, centre=0.0, radius=0.0, inputs=(0.0,) * 6, goal=0.0, rounds=False, **fields):
     """A checker that holds a proposal, with the region's gains at each step."""
     n, estimate = tube.model.n, Estimate(tube.model.n)
-    estimate.centre[:], estimate.radius[:], estimate.is_measured = centre, radius, True
+    estimate.centre[:], estimate.radius[:] = tube.ending.homes[0, :n], tube.model.unknown
+    known = np.size(centre) if np.size(centre) > 1 else tube.model.system.origin.n_states
+    estimate.centre[:known], estimate.radius[:known], estimate.is_measured = centre, radius, True
     checker = Checker(tube, len(inputs), estimate, rounds)
     plan = checker.proposal
     plan.steps = plan.handover = len(inputs)

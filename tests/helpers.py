@@ -129,6 +129,34 @@ def encloses(box, state, angles=()):
     return inside(state - 2 * np.pi * turns, box)
 
 
+def episodes(env, policy, steps, seed=0, options=None):
+    """Each step's true state and info, through resets. No step may be a violation or uncertified."""
+    (observation, _), states, infos = env.reset(seed=seed, options=options), [], []
+    for _ in range(steps):
+        observation, _, terminated, truncated, info = env.step(policy(observation))
+        assert info["certified"] and not info.get("cost") and not terminated
+        states.append(np.array(env.unwrapped.state))
+        infos.append(info)
+        if truncated:
+            observation, _ = env.reset(options=options)
+    return np.array(states), infos
+
+
+def safe_plant(system, length=200, noise="vertex", **request):
+    between = request.get("between_samples", False)
+    plant = rp.envs.PlantEnv(system, noise=noise, between_samples=between)
+    return rp.OutputFeedbackSafetyWrapper(
+        gym.wrappers.TimeLimit(plant, length), rp.synthesize(system, **request)
+    )
+
+
+def open_loop(kind, system):
+    proposals = actions(kind, system)
+    if system.actions is None:
+        return lambda _: next(proposals)
+    return lambda _: np.linalg.norm(system.actions - next(proposals), axis=1).argmin()
+
+
 def break_planner(monkeypatch, safety_filter):
     """From now on no plan is found, of any length."""
     monkeypatch.setattr(safety_filter._loop, "may_plan", False)

@@ -9,7 +9,7 @@ from .._model.violations import Judge, TrueState, reported_depth
 from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of
 from .._support.errors import UncertifiableStartError
 from .._support.progress import Progress
-from .._support.validation import Array
+from .._support.validation import Array, as_box_or_point
 from .._trusted.backup import wrapped
 from .._trusted.model import SINGLE, Model, model_of
 from .adversary import Adversary
@@ -91,7 +91,9 @@ class _Residuals:
             if letter in known and letter != "w":
                 assumed[k], unknown[k] = known[letter][entry], 0.0
         if before is None:
-            low, high = np.asarray(info.get("initial_state", system.origin.initial_state), float)
+            low, high = as_box_or_point(
+                "initial_state", info.get("initial_state", system.origin.initial_state), n
+            )
             offset = wrapped(state - (low + high) / 2, model.is_angle[:n])
             spread = np.diag(np.atleast_1d(high - low) / 2)
             message = _outside("initial_state", self._names, offset, spread, blur)

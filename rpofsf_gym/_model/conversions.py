@@ -19,20 +19,23 @@ from .._support.errors import InvalidInputError
 from .._support.symbolic import SYMBOLIC_LOCK
 
 USE_CASADI = (
-    "Use CasADi's operations (casadi.sin, casadi.fmax, casadi.if_else), "
-    "not math.sin, float(), max() or `if`."
+    "Use NumPy's or CasADi's operations (np.sin, np.maximum, np.where; casadi.sin, casadi.fmax, "
+    "casadi.if_else), not math.sin, float(), max() or `if`."
 )
 _NOT_THE_USERS = tuple(
     os.path.dirname(file) + os.sep for file in (__file__, ca.__file__, np.__file__, scipy.__file__)
 )
 
 
+def users_frames(frames: Iterable[traceback.FrameSummary]) -> list[traceback.FrameSummary]:
+    return [frame for frame in frames if not frame.filename.startswith(_NOT_THE_USERS)]
+
+
 def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
     """The innermost frame that the user wrote, as a sentence; empty if there is none."""
-    for frame in reversed(list(frames)):
-        if not frame.filename.startswith(_NOT_THE_USERS):
-            code = f": {frame.line}" if frame.line else ""
-            return f"\nIn {frame.filename}, line {frame.lineno}{code}"
+    for frame in reversed(users_frames(frames)):
+        code = f": {frame.line}" if frame.line else ""
+        return f"\nIn {frame.filename}, line {frame.lineno}{code}"
     return ""
 
 
@@ -48,7 +51,8 @@ def conversions_refused(name: str) -> Iterator[None]:
                     InvalidInputError(
                         f"{name}: expected an expression in its symbols, but one was converted "
                         f"to a number.{users_line(traceback.extract_stack())}\n{USE_CASADI} "
-                        "Collect results in a list, not in an array of floats."
+                        "An array of floats, as from np.zeros or with dtype=float, cannot hold a symbol: "
+                        "fill np.zeros_like(x) or a list instead."
                     )
                 )
                 raise refusals[-1]

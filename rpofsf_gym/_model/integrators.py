@@ -8,7 +8,9 @@ import casadi as ca
 
 from .._support.errors import InvalidInputError
 from .._support.validation import as_count, as_magnitude
+from .numpy_symbols import Symbols, as_numpy
 from .signatures import EXTRAS, later_parameters
+from .state_space import is_state_space, state_equation
 from .tracing import as_column, call
 
 NEEDS_THE_ODE = (
@@ -35,6 +37,7 @@ def rk4(ode: Callable[..., Any], dt: float, substeps: int = 1) -> Callable[..., 
     Returns:
         `(x, u) -> x_next`, with the further arguments of `ode`, for `System(dynamics=...)`.
     """
+    ode = state_equation("ode", ode, is_discrete=False) if is_state_space(ode) else ode
     if not callable(ode):
         raise InvalidInputError(f"ode: expected a function (x, u) -> dx/dt, got {ode!r}")
     dt = as_magnitude("dt", dt)
@@ -50,15 +53,17 @@ def rk4(ode: Callable[..., Any], dt: float, substeps: int = 1) -> Callable[..., 
                 )
             return slope
 
+        is_numpy = isinstance(x, Symbols)
         x, u = as_column(x), as_column(u)
         extras |= {parameter.name: value for parameter, value in zip(further, values, strict=False)}
+        extras = {k: as_column(v) if isinstance(v, Symbols) else v for k, v in extras.items()}
         for _ in range(substeps):
             first = derivative(x)
             second = derivative(x + step / 2 * first)
             third = derivative(x + step / 2 * second)
             fourth = derivative(x + step * third)
             x = x + step / 6 * (first + fourth + 2 * (second + third))
-        return x
+        return as_numpy(x) if is_numpy else x
 
     leading = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in "xu"]
     vars(dynamics).update(__signature__=inspect.Signature(leading + further), _flow=Flow(ode, dt))

@@ -1,8 +1,9 @@
-"""Reading a bound on noise: half-widths, a pair `(low, high)`, or a matrix."""
+"""Reading a bound on noise: one half-width or several, a pair `(low, high)`, or a matrix."""
 
 import warnings
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from .._support import validation as check
@@ -12,7 +13,18 @@ from .._support.validation import Array, frozen
 
 def read_noise(name: str, value: Any, size: int) -> Array:
     """Return half-widths, or a matrix that multiplies a vector in the unit box."""
+    if hasattr(value, "low") and hasattr(value, "high"):
+        value = np.abs(check.as_ends(name, value, size)).max(axis=0)
     noise = check.as_array(name, value)
+    is_mirrored = noise.shape == (2,) and noise[0] == -noise[1] < 0
+    if noise.ndim == 0 or is_mirrored:
+        noise = np.full(size, noise.max())
+    # CasADi has no other way to write a vector, and the box holds that column's own noise too.
+    is_vector = isinstance(value, ca.DM) and noise.shape == (size, 1) and (noise >= 0).all()
+    if is_vector or (noise.shape == (1, size) and size > 1):
+        noise = noise.ravel()
+    if noise.shape == (2, size, 1):
+        noise = noise[:, :, 0]
     if not np.isfinite(noise).all():
         raise InvalidInputError(f"{name}: expected finite numbers, got {noise}")
     if _means_bounds(name, value, noise, size):

@@ -13,9 +13,11 @@ from .._support import validation as check
 from .._support.errors import InvalidInputError
 from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array, Box, frozen
+from .comparisons import without_comparisons
 from .integrators import Flow, flow_of, with_flow
 from .noise import read_noise
 from .signatures import EXTRAS, applied
+from .state_space import is_state_space, output_equation, state_equation
 from .tracing import trace
 
 
@@ -27,15 +29,16 @@ class System:
     variant with `dataclasses.replace`.
 
     Attributes:
-        dynamics: `(x, u) -> x_next`, called with CasADi symbols. `rk4` makes one from an ODE.
-        output: `x -> y`, linear or not.
+        dynamics: `(x, u) -> x_next`, written with NumPy or CasADi; or a discrete-time
+            `StateSpace`. `rk4` makes one from an ODE.
+        output: `x -> y`, linear or not. If it is omitted, that of the `StateSpace`.
         state_bounds: `(low, high)`: the safe box. Either end may be infinite.
         input_bounds: `(low, high)` for the input.
         process_noise: Half-widths of a box added to `x_next`, a pair `(-w, w)`, or a matrix `E`
             that multiplies a vector in the unit box.
         measurement_noise: The same for `y`, with the matrix `F`.
-        initial_state: `(low, high)`: all that is known of the state at a reset.
-        constraints: `(x, u) -> [g1, ...]`, each kept `<= 0`.
+        initial_state: `(low, high)`: all that is known of the state at a reset. It may be a point.
+        constraints: `(x, u) -> [g1, ...]`, each kept `<= 0`; or true, if it is a comparison.
         equilibrium: `(x, u)` where all backup plans end. If it is omitted, they stop anywhere.
         state_names: Names for messages and plots.
         angles: The indices of states that turn freely. Their bounds become infinite, the model
@@ -52,7 +55,7 @@ class System:
     """
 
     dynamics: Any
-    output: Any
+    output: Any = None
     state_bounds: Any
     input_bounds: Any = None
     process_noise: Any
@@ -72,7 +75,7 @@ class System:
         inputs, actions = _inputs(self.input_bounds, self.actions)
         n = _limited("state_bounds", states[0].size, check.MAX_STATES, "states")
         m = _limited("input_bounds", inputs[0].size, check.MAX_INPUTS, "inputs")
-        start = check.as_box("initial_state", self.initial_state, n, flat_ok=True)
+        start = check.as_box_or_point("initial_state", self.initial_state, n)
         if (start[0] > states[1]).any() or (start[1] < states[0]).any():
             raise InvalidInputError(
                 f"initial_state: expected a box that meets state_bounds {states}, got {start}"
@@ -82,18 +85,19 @@ class System:
         tried, centre = ((low, high), inputs), [(low + high) / 2, (inputs[0] + inputs[1]) / 2]
         bounds, extras = (states, inputs), self._read_extras()
         with SYMBOLIC_LOCK:
-            dynamics = trace("dynamics", self.dynamics, tried, bounds, extras)
+            step, sensor = self._functions()
+            dynamics = trace("dynamics", step, tried, bounds, extras)
             _require_finite(dynamics, centre, extras)
             if flow := flow_of(self.dynamics):
                 with_flow(dynamics, Flow(trace("ode", flow.ode, tried, bounds, extras), flow.dt))
-            output = trace("output", self.output, tried[:1], bounds[:1], extras)
+            output = trace("output", sensor, tried[:1], bounds[:1], extras)
             _require_finite(output, centre[:1], extras)
             constraints = None
             if self.constraints is not None:
                 constraints = trace("constraints", self.constraints, tried, bounds, extras)
                 rows = constraints.numel_out(0)
                 _limited("constraints", rows, check.MAX_CONSTRAINTS, "rows", least=0)
-                constraints = constraints if rows else None
+                constraints = without_comparisons(constraints) if rows else None
         _require_use(extras, [dynamics, output, constraints])
         if dynamics.numel_out(0) != n:
             raise InvalidInputError(
@@ -115,6 +119,12 @@ class System:
             actions=actions,
             **{EXTRAS[letter]: tuple(map(frozen, box)) for letter, box in extras.items()},
         )
+
+    def _functions(self) -> tuple[Any, Any]:
+        step, sensor = self.dynamics, self.dynamics if self.output is None else self.output
+        if is_state_space(step):
+            step = state_equation("dynamics", step, is_discrete=True)
+        return step, output_equation(sensor) if is_state_space(sensor) else self.output
 
     def _read_extras(self) -> dict[str, Box]:
         extras = {}
@@ -140,8 +150,8 @@ class System:
     @functools.cached_property
     def _fingerprint(self) -> str:
         digest = hashlib.sha256()
-        # Stored benchmark runs are found by this digest, so a new field counts only when it is set.
-        fields = self._fields()
+        # Older benchmark runs are found by this digest, so a new field counts only when it is set.
+        fields = fields_of(self)
         for name, value in fields.items():
             is_new = name in ("actions", *EXTRAS.values())
             if (is_new and value is None) or (name == "angles" and not value):
@@ -154,9 +164,6 @@ class System:
                 parts = value if isinstance(value, tuple) else (value,)
                 digest.update(repr([np.asarray(part).tolist() for part in parts]).encode())
         return digest.hexdigest()
-
-    def _fields(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -176,7 +183,7 @@ class System:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (self._fields(), flow_of(self.dynamics))
+        return _restored, (fields_of(self), flow_of(self.dynamics))
 
 
 def _restored(fields: dict[str, Any], flow: Flow | None) -> System:
@@ -184,15 +191,17 @@ def _restored(fields: dict[str, Any], flow: Flow | None) -> System:
     return System(**fields)
 
 
+def fields_of(system: System) -> dict[str, Any]:
+    return {field.name: getattr(system, field.name) for field in dataclasses.fields(system)}
+
+
 def fingerprint_of(system: System) -> str:
-    """A digest of all that describes the plant."""
+    """A digest of all that describes the plant, under this version of CasADi."""
     return system._fingerprint
 
 
 def _states(bounds: Any, angles: Any) -> tuple[Box, tuple[int, ...]]:
-    ends = check.as_pair("state_bounds", bounds, "(low, high)")
-    low = check.as_vector("state_bounds (low)", ends[0], finite=False)
-    high = check.as_vector("state_bounds (high)", ends[1], low.size, finite=False)
+    low, high = check.as_ends("state_bounds", bounds, finite=False)
     listed = [] if angles is None else np.ravel(np.array(angles, object)).tolist()
     if isinstance(angles, set | frozenset):
         listed = list(angles)

@@ -82,7 +82,7 @@ def record(
     snapshots, moves, tubes = [snapshot()], [], []
     for _ in range(check.as_count("steps", steps, 1)):
         action = policy(observation)
-        observation, _, terminated, truncated, info = env.step(action)
+        observation, *_, terminated, truncated, info = env.step(action)
         snapshots.append(snapshot())
         moves.append((loop.input_for(action), loop.applied.copy(), info["intervened"]))
         tubes.append(loop.planned_tube())

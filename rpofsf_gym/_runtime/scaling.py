@@ -1,25 +1,36 @@
 """Showing an agent the unit box, where neural networks learn best."""
 
-from typing import Any, SupportsFloat
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from .._model.scales import shown_box
-from .._model.system import System
+from .._support.errors import InvalidInputError
+from .._support.validation import as_vector
+from .placement import layers_of
+from .wrapper import OutputFeedbackSafetyWrapper, shows_estimate
 
 # An unprotected plant may run far outside its bounds.
 _CLIP = 10.0
 
 
 class UnitScale(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Maps actions from `[-1, 1]` to the input bounds, and estimates from the state bounds back."""
+    """Maps actions from `[-1, 1]` to the input bounds, and estimates from the state bounds back.
 
-    def __init__(self, env: gym.Env[Any, Any], system: System, scale_observation: bool) -> None:
-        gym.utils.RecordConstructorArgs.__init__(
-            self, system=system, scale_observation=scale_observation
-        )
+    It goes around an `OutputFeedbackSafetyWrapper`, and is the scaling of `sb3.make_vec_env`. An
+    estimate is clipped at 10. Discrete actions and an unchanged observation pass as they are.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        safe = next((w for w in layers_of(env) if isinstance(w, OutputFeedbackSafetyWrapper)), None)
+        if safe is None:
+            raise InvalidInputError(
+                f"env: expected one with an OutputFeedbackSafetyWrapper, got {env}"
+            )
+        gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
+        system, scale_observation = safe.certificate.system, shows_estimate(safe)
         self._scales_observation = scale_observation
         low, high = system.input_bounds
         self._action_centre, self._action_half = (low + high) / 2, (high - low) / 2
@@ -44,11 +55,13 @@ class UnitScale(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         observation, info = self.env.reset(seed=seed, options=options)
         return self._scaled(observation), info
 
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        result = self.env.step(
-            self._action_centre + self._action_half * action if self._scales_action else action
-        )
-        return self._scaled(result[0]), *result[1:]
+    def step(self, action: Any) -> Any:
+        if self._scales_action:
+            if not (type(action) is np.ndarray and action.shape == self._action_half.shape):
+                action = as_vector("action", action, self._action_half.size, finite=False)
+            action = self._action_centre + self._action_half * action
+        observation, *rest = self.env.step(action)
+        return self._scaled(observation), *rest
 
     def _scaled(self, observation: Any) -> Any:
         if not self._scales_observation:

@@ -17,6 +17,7 @@ from .discrete import loop_class
 from .estimators import ESTIMATORS
 from .loop import FilterLoop
 from .passive import PassiveLoop
+from .placement import check_placement, layers_of
 
 RESET_TRIES = 100
 
@@ -41,6 +42,14 @@ class Settings:
         check.as_choice("observation", self.observation, ("estimate", "unchanged"))
         check.as_choice("on_uncertified", self.on_uncertified, ("warn", "truncate", "raise"))
         vars(self)["penalty"] = check.as_magnitude("penalty", self.penalty, zero_ok=True)
+
+    def check_wrappers(self, env: Any, certificate: Certificate | None, bare: Any) -> None:
+        """`bare` is the `system` of the env inside all wrappers, if it has one."""
+        declared = getattr(certificate, "system", None) or next(
+            (vars(layer)["system"] for layer in layers_of(env) if "system" in vars(layer)), bare
+        )
+        is_own_model = isinstance(bare, System) and declared == bare
+        check_placement(env, is_own_model, self.measurement is None, self.penalty)
 
     def certificate_for(
         self,

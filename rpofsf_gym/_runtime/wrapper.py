@@ -2,10 +2,11 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any, SupportsFloat
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.wrappers import RenderCollection
 from numpy.typing import NDArray
 
 from .._model.system import System
@@ -16,7 +17,9 @@ from .._support.errors import (
 from .._support.validation import Box
 from .._trusted.certificate import Certificate
 from .loop import FilterLoop
+from .placement import layers_of
 from .settings import RESET_TRIES, Settings, estimate_space, passed_on, require_system
+from .specs import certificate_from, function_from, recorded
 
 
 class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -61,15 +64,19 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         time_limit: float | None = None,
     ) -> None:
         check.require_type("env", env, gym.Env)
+        certificate, measurement = certificate_from(certificate), function_from(measurement)
         self._settings = settings = Settings(
             measurement, observation, estimator, penalty, smoothing, enforce, on_uncertified,
             compiled, max_solves, time_limit,
         )  # fmt: skip
         # A `measurement` that is a method of the env must stay bound to that very env.
-        recorded = {"certificate": certificate, **vars(settings), "_disable_deepcopy": True}
-        gym.utils.RecordConstructorArgs.__init__(self, **recorded)
+        arguments = {
+            k: recorded(v) for k, v in {"certificate": certificate, **vars(settings)}.items()
+        }
+        gym.utils.RecordConstructorArgs.__init__(self, **arguments, _disable_deepcopy=True)
         gym.Wrapper.__init__(self, env)
         spaces = env.action_space, env.observation_space
+        settings.check_wrappers(env, certificate, getattr(env.unwrapped, "system", None))
         extras = attribute_of(env, "extra_observations") or 0
         self.certificate = settings.certificate_for(
             *spaces, certificate, lambda: system_of(env), extras
@@ -86,7 +93,10 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         if self._shows_estimate:
             self.observation_space = estimate_space(system, self._extras)
         self._interventions = 0
-        self._intervened = self._has_warned = False
+        self._intervened = self._has_warned = self._always_five = False
+        self._collection = next(
+            (w for w in layers_of(env) if isinstance(w, RenderCollection)), None
+        )
 
     @property
     def state_enclosure(self) -> Box:
@@ -106,7 +116,8 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         has_context = self.certificate.system.context is not None
         for attempt in range(1, RESET_TRIES + 1):
             observation, info = self.env.reset(
-                seed=seed if attempt == 1 else None, options=options and dict(options)
+                seed=check.as_seed(seed) if attempt == 1 else None,
+                options=options and dict(options),
             )
             y = observation if self._measurement is None else self._measurement(observation)
             try:
@@ -121,6 +132,8 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         self._intervened, self._has_warned = False, not self._loop.certified
         if not self._loop.certified:
             self._settings.report_loss(self._loop, has_warned=False)
+        if self._collection is not None:
+            self._redraw(self._collection)
         return self._shown(observation, self._loop.certified), {
             **info,
             "certified": self._loop.certified,
@@ -131,11 +144,12 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
             "episode_interventions": 0,
         }
 
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> Any:
+        """Returns five values; or six, as Safety-Gymnasium's envs do, if the inner env does."""
         loop, measure = self._loop, self._measurement
         applied, certified, correction, backup_steps = loop.certify(action, "step")
         try:
-            observation, reward, terminated, truncated, info = self.env.step(applied.copy())
+            observation, reward, *cost, terminated, truncated, info = self.env.step(applied.copy())
             certified &= loop.observe(observation if measure is None else measure(observation))
         except BaseException:
             # The plant may have moved unseen, so the estimate no longer describes it.
@@ -159,7 +173,12 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
             "backup_steps": backup_steps,
             "episode_interventions": self._interventions,
         }
-        return self._shown(observation, certified), reward, terminated, truncated, info
+        if self._collection is not None:
+            self._redraw(self._collection)
+        if cost:
+            info.setdefault("cost", cost[0])
+            cost = [] if self._always_five else cost
+        return self._shown(observation, certified), reward, *cost, terminated, truncated, info
 
     def action_masks(self) -> NDArray[np.bool_]:
         """With discrete actions: which of them are certified now, and would pass unchanged."""
@@ -169,6 +188,12 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         """Render the env; the built-in ones also draw the enclosure and interventions."""
         self._show_filter()
         return self.env.render()
+
+    def _redraw(self, collection: Any) -> None:
+        """The last frame was collected before the filter saw this step."""
+        if collection.frame_list and self.env.has_wrapper_attr("show_filter"):
+            self._show_filter()
+            collection.frame_list[-1] = collection.env.render()
 
     def _show_filter(self) -> None:
         if self._loop.is_running and (show := attribute_of(self.env, "show_filter")):
@@ -189,6 +214,16 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
 def loop_of(wrapper: OutputFeedbackSafetyWrapper) -> FilterLoop:
     """What the library's own tools need of a wrapper, which is not part of its interface."""
     return vars(wrapper)["_loop"]
+
+
+def shows_estimate(wrapper: OutputFeedbackSafetyWrapper) -> bool:
+    return vars(wrapper)["_shows_estimate"]
+
+
+def with_five_values(wrapper: OutputFeedbackSafetyWrapper) -> OutputFeedbackSafetyWrapper:
+    """For tools that expect Gymnasium's own `step`. A sixth value is in `info["cost"]`."""
+    vars(wrapper)["_always_five"] = True
+    return wrapper
 
 
 def attribute_of(env: gym.Env[Any, Any], name: str) -> Any:

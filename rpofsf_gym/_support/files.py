@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import uuid
 from pathlib import Path
 from typing import Any
@@ -18,11 +19,13 @@ def cache_folder() -> Path:
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
-    """Readers see the old file or the new one, whatever happens to this process."""
+    """Readers see the old file or the new one, whatever happens to this process. The mode stays."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as stream:
+            if target.is_file():
+                shutil.copymode(target, draft)
             stream.write(content.encode() if isinstance(content, str) else content)
             stream.flush()
             os.fsync(stream.fileno())

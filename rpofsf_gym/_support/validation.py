@@ -29,7 +29,7 @@ MAX_HORIZON = 1000
 def as_array(name: str, value: Any) -> Array:
     """Return a fresh float64 copy of `value`, which must hold real numbers only."""
     try:
-        array = np.asarray(value)
+        array = np.asarray(_detached(value))
     except (TypeError, ValueError, RuntimeError) as error:
         raise InvalidInputError(f"{name}: expected real numbers, got {value!r}") from error
     if array.dtype.kind not in "fiub":
@@ -37,10 +37,24 @@ def as_array(name: str, value: Any) -> Array:
     return array.astype(np.float64)
 
 
+def _detached(value: Any) -> Any:
+    """A tensor without its gradient, and off any accelerator."""
+    if isinstance(value, list | tuple):
+        return [_detached(item) for item in value]
+    if hasattr(value, "detach") and hasattr(value, "cpu"):
+        value = value.detach().cpu()
+        return value.double() if value.is_floating_point() else value
+    return value.full().item() if hasattr(value, "full") and value.numel() == 1 else value
+
+
 def as_vector(name: str, value: Any, size: int | None = None, *, finite: bool = True) -> Array:
-    """Return `value` as a fresh vector. A scalar counts as a vector of one."""
+    """Return `value` as a fresh vector. A scalar, a row and a column all count as one."""
     vector = as_array(name, value)
-    if vector.ndim > 1 or vector.size == 0 or size not in (None, vector.size):
+    if (
+        vector.size != max(vector.shape, default=1)
+        or vector.size == 0
+        or size not in (None, vector.size)
+    ):
         expected = "a non-empty vector" if size is None else f"shape ({size},)"
         raise InvalidInputError(f"{name}: expected {expected}, got shape {vector.shape}")
     if finite and not np.isfinite(vector).all():
@@ -56,13 +70,47 @@ def as_pair(name: str, value: Any, parts: str) -> tuple[Any, Any]:
     return first, second
 
 
+def as_ends(name: str, value: Any, size: int | None = None, *, finite: bool = True) -> Box:
+    """From a pair, in which a scalar serves every entry, or from a Gymnasium `Box`."""
+    if hasattr(value, "low") and hasattr(value, "high"):
+        value = value.low, value.high
+    pair = as_pair(name, value, "(low, high)")
+    ends = [
+        as_array(f"{name} ({side})", end) for side, end in zip(("low", "high"), pair, strict=True)
+    ]
+    size = size or next((end.size for end in ends if end.ndim), 1)
+    low, high = (np.full(size, end) if end.ndim == 0 else end for end in ends)
+    return as_vector(f"{name} (low)", low, size, finite=finite), as_vector(
+        f"{name} (high)", high, size, finite=finite
+    )
+
+
+def as_box_or_point(name: str, value: Any, size: int) -> Box:
+    try:
+        point = as_vector(name, value, size)
+    except InvalidInputError:
+        return as_box(name, value, size, flat_ok=True)
+    if size == 2 and point[0] == -point[1] < 0 and isinstance(value, tuple):
+        low, high = point.tolist()
+        raise InvalidInputError(
+            f"{name}: {value} is ambiguous. For bounds on both states, pass "
+            f"({[low, low]}, {[high, high]}). For the point, pass the list {[low, high]}."
+        )
+    return point, point.copy()
+
+
+def as_seed(seed: Any) -> Any:
+    """Gymnasium takes only Python's own integers."""
+    if isinstance(seed, list | tuple | np.ndarray) and np.ndim(seed):
+        return [as_seed(each) for each in seed]
+    return int(seed) if isinstance(seed, np.integer) else seed
+
+
 def as_box(
     name: str, value: Any, size: int | None = None, *, flat_ok: bool = False, finite: bool = True
 ) -> Box:
     """Return `value` as `(low, high)`. `flat_ok` allows `low == high`."""
-    first, second = as_pair(name, value, "(low, high)")
-    low = as_vector(f"{name} (low)", first, size, finite=finite)
-    high = as_vector(f"{name} (high)", second, low.size, finite=finite)
+    low, high = as_ends(name, value, size, finite=finite)
     crossed = ~(low <= high if flat_ok else low < high)
     if crossed.any():
         index = int(crossed.argmax())

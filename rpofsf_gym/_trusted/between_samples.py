@@ -35,6 +35,7 @@ from .._support.validation import Array
 from .intervals.cells import value_bounds
 from .intervals.continuity import first_jump
 from .intervals.expansion import Expandable
+from .intervals.tape import Tape
 from .limits import NO_LIMIT, Rows
 
 # These only trade room for speed. As shares of a limit's usual size: a remainder that needs no
@@ -102,14 +103,21 @@ class _Flow:
         return _Limit(name, value, self._half[state], sign * (following - end))
 
     def constraints(self) -> Iterator[_Limit]:
-        samples = self._middle + self._half * np.random.default_rng(0).uniform(
-            -1, 1, (32, len(self._half))
-        )
-        sizes = np.ptp(np.nan_to_num(self._rows.function(samples.T).full()), axis=1) / 2 + 1e-300
+        shares = np.random.default_rng(0).uniform(-1, 1, (32, len(self._half)))
         values = ca.vertsplit(self._rows.function(self.point))
-        for name, value, size in zip(self._rows.names, values, sizes, strict=True):
+        for name, value in zip(self._rows.names, map(self._squared, values), strict=True):
             if ca.depends_on(value, self._state):
-                yield _Limit(name, value, size)
+                samples = ca.Function("limit", [self.point], [value])(
+                    (self._middle + self._half * shares).T
+                )
+                yield _Limit(name, value, float(np.ptp(np.nan_to_num(samples.full()))) / 2 + 1e-300)
+
+    def _squared(self, value: ca.SX) -> ca.SX:
+        """A limit on a distance as the same limit on its square, which has no corner."""
+        sign, norm, rest = _split_norm(value)
+        if sign and self._range(sign * rest)[1] <= 0:
+            return sign * (_square_of(norm) - rest**2)
+        return value
 
     def rows_for(self, limit: _Limit) -> tuple[list[ca.SX], float]:
         """The rows, and by how much the limit must tighten at the samples."""
@@ -186,4 +194,24 @@ class _Flow:
         if not (abs(box) < NO_LIMIT).all():
             return -math.inf, math.inf
         least, most = value_bounds(Expandable(graph), (box[0], box[1]))
-        return least.item(), most.item()
+        # Only a plain tape knows the derivatives of fmin and fmax.
+        lowest, highest = Tape(graph).enclose(box[0], box[1])
+        return max(least.item(), lowest.item()), min(most.item(), highest.item())
+
+
+def _split_norm(value: ca.SX) -> tuple[int, ca.SX, ca.SX]:
+    """`value = sign * norm + rest`. The sign is zero if no norm is a term of it."""
+    if value.is_op(ca.OP_HYPOT):
+        return 1, value, ca.SX(0)
+    if value.is_op(ca.OP_ADD) or value.is_op(ca.OP_SUB):
+        first, second, turn = value.dep(0), value.dep(1), 1 if value.is_op(ca.OP_ADD) else -1
+        sign, norm, rest = _split_norm(first)
+        if sign:
+            return sign, norm, rest + turn * second
+        sign, norm, rest = _split_norm(second)
+        return turn * sign, norm, first + turn * rest
+    return 0, ca.SX(0), value
+
+
+def _square_of(norm: ca.SX) -> ca.SX:
+    return _square_of(norm.dep(0)) + _square_of(norm.dep(1)) if norm.is_op(ca.OP_HYPOT) else norm**2

@@ -15,7 +15,7 @@ from .design import METHODS, version_of
 
 FORMAT = "rpofsf_gym certificate"
 VERSION = 3
-MAX_BYTES = 4 * 2**20
+MAX_BYTES = 32 * 2**20
 
 
 class StoredDesign(NamedTuple):
@@ -32,8 +32,8 @@ class StoredDesign(NamedTuple):
         return digest.hexdigest()
 
 
-def write_design(path: str | os.PathLike[str], stored: StoredDesign) -> None:
-    content = {
+def content_of(stored: StoredDesign) -> dict[str, Any]:
+    return {
         "format": FORMAT,
         # A design that an earlier version can hold stays readable by older releases.
         "version": version_of(stored.arrays),
@@ -42,17 +42,20 @@ def write_design(path: str | os.PathLike[str], stored: StoredDesign) -> None:
         "design": {name: array.tolist() for name, array in stored.arrays.items()},
         "checksum": stored.checksum(),
     }
-    write_atomically(path, json.dumps(content, indent=1) + "\n")
+
+
+def write_design(path: str | os.PathLike[str], stored: StoredDesign) -> None:
+    write_atomically(path, json.dumps(content_of(stored), indent=1) + "\n")
 
 
 def read_design(path: str | os.PathLike[str]) -> StoredDesign:
     try:
-        return _parse(read_versioned(path, FORMAT, VERSION, MAX_BYTES))
+        return parse_design(read_versioned(path, FORMAT, VERSION, MAX_BYTES))
     except (OSError, ValueError) as error:
         raise CertificateError(f"cannot load the certificate {path}: {error}") from error
 
 
-def _parse(content: dict[str, Any]) -> StoredDesign:
+def parse_design(content: dict[str, Any]) -> StoredDesign:
     check.require_type("design", content.get("design"), dict)
     stored = StoredDesign(
         check.as_choice("method", content.get("method"), METHODS),

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._model.system import System, fingerprint_of
+from .._model.system import System
 from .._model.violations import TrueState, unwrapped_state
 from .._runtime.wrapper import system_of
 from .._search.synthesis import synthesize
@@ -19,6 +19,7 @@ from .._support.sources import EnvSource
 from .._trusted.certificate import Certificate
 from ._cases import OWN_NOISE, POLICIES, PROTECTIONS, Case, Job, make_plant
 from ._executors import finished_runs
+from ._identity import digest_in
 from ._records import Run, read_run, write_run
 from ._results import Results
 
@@ -79,7 +80,7 @@ def run(
     planned, notes = [], list[str]()
     for name, plant in systems.items():
         certificates = dict(_certificates(name, plant, protections, between_samples, notes))
-        digest = fingerprint_of(plant)[:16] + "+between" * between_samples
+        digest = digest_in(out, plant) + "+between" * between_samples
         combinations = itertools.product(noises, policies, variants, range(seeds))
         for noise, policy, (protection, weight), seed in combinations:
             # A penalty means nothing to a policy that does not learn.

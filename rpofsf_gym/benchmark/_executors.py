@@ -37,7 +37,7 @@ def _on_dask(pending: Sequence[Job], client: Any) -> Generator[Run, None, None]:
     require_type("client", client, distributed.Client)
     futures = [client.submit(_execute_pickled, cloudpickle.dumps(j), pure=False) for j in pending]
     try:
-        for future in distributed.as_completed(futures):
+        for future in distributed.as_completed(futures, loop=client.loop):
             yield future.result()
     finally:
         client.cancel(futures)

@@ -87,8 +87,10 @@ class Results:
         }
         for name, content in tables.items():
             text = io.StringIO()
-            csv.writer(text, lineterminator="\n").writerows(content)
-            write_atomically(Path(folder) / name, text.getvalue())
+            csv.writer(text, lineterminator="\n").writerows(map(_inert, line) for line in content)
+            # A spreadsheet takes a file for UTF-8 only if it is marked so.
+            encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
+            write_atomically(Path(folder) / name, text.getvalue().encode(encoding, "replace"))
 
     def write_plots(self, folder: str | os.PathLike[str]) -> list[Path]:
         """For each env and noise, write a comparison and PPO's learning curves."""
@@ -104,7 +106,7 @@ class Results:
             if curves:
                 figures["learning"] = plots.learning_curves(curves)
             for kind, figure in figures.items():
-                figure.suptitle(f"{env}, {noise} noise")
+                figure.suptitle(f"{env}, {noise} noise", parse_math=False)
                 paths.append(plots.save(figure, Path(folder) / f"{stem}_{kind}.png"))
         return paths
 
@@ -127,6 +129,14 @@ def load(folder: str | os.PathLike[str]) -> Results:
         return run.env, run.noise, *kinds, run.violation_penalty, run.seed
 
     return Results(sorted(map(read_run, paths), key=order))
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    is_risky = isinstance(cell, str) and (
+        cell[:1].isspace() or cell.startswith(("=", "+", "-", "@"))
+    )
+    return f"'{cell}" if is_risky else cell
 
 
 def _summarise(key: tuple[Any, ...], runs: list[Run]) -> Row:

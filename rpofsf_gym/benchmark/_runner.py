@@ -13,7 +13,7 @@ import numpy as np
 from .._audit.policies import OPEN_LOOP
 from .._model.violations import Judge
 from .._runtime.scaling import UnitScale
-from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of
+from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of, with_five_values
 from .._support.errors import InvalidInputError
 from ._baselines import NominalFilter, ViolationPenalty
 from ._cases import Job, make_plant
@@ -82,7 +82,7 @@ def execute(job: Job) -> Run:
     with _protected(job, trial) as env:
         if case.policy == "ppo":
             with _GLOBAL_SEEDS, _one_torch_thread():
-                _evaluate(UnitScale(env, system, True), _train(job, training), job)
+                _evaluate(UnitScale(env), _train(job, training), job)
         else:
             actions = OPEN_LOOP[case.policy](system.input_bounds, np.random.default_rng(case.seed))
             loop = loop_of(env.env) if system.actions is not None else None
@@ -111,6 +111,7 @@ def _protected(job: Job, totals: Totals) -> Tally:
         measurement=job.measurement,
         enforce=case.protection in ("paper", "default"),
     )
+    with_five_values(safe)
     judge = Judge(plant, job.certificate.system, job.true_state, job.certificate.between_samples)
     return Tally(NominalFilter(safe) if case.protection == "nominal" else safe, judge, totals)
 
@@ -122,7 +123,7 @@ def _train(job: Job, totals: Totals) -> Callable[[Any], Any]:
 
     def make() -> gym.Env[Any, Any]:
         env = ViolationPenalty(_protected(job, totals), job.case.violation_penalty)
-        return UnitScale(env, job.certificate.system, True)
+        return UnitScale(env)
 
     with contextlib.closing(DummyVecEnv([make] * N_ENVS)) as envs:
         # Env i gets the seed plus i, so seeds are spaced out to share no episodes.

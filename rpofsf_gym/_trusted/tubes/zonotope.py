@@ -5,7 +5,7 @@ from ..model import SLACK
 
 _BLUR = 2.0**-44
 # The share of the inputs' range that a plain box may cost.
-_STRAINED = 0.08
+_STRAINED = 0.25
 
 
 @native

@@ -1,0 +1,61 @@
+"""Wrappers that must not lie between the plant and the filter."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+
+from .._support.errors import InvalidInputError
+
+_NEVER_INSIDE = {
+    "StickyAction": "gives the plant another action than the certified one",
+    "StickyActionEnv": "gives the plant another action than the certified one",
+    "Autoreset": "resets the plant behind the filter's back",
+}
+# A model may well describe the plant with one of these, unless it is the bare plant's own.
+_REPEATS = "steps the plant several times for one certified action"
+_NOT_IN_THE_MODEL = {
+    **dict.fromkeys(["RepeatAction", "MaxAndSkipObservation", "MaxAndSkipEnv"], _REPEATS),
+    "DelayObservation": "delays the measurement",
+}
+_CHANGES_UNITS = {"RescaleAction": "changes the action's units"}
+_DISTORTS = {"RescaleObservation": "changes the measurement's units"}
+_NORMALISES = {"NormalizeObservation": "changes the measurement's units from step to step"}
+
+
+def layers_of(env: Any) -> Iterator[Any]:
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        yield env
+        env = env.env
+
+
+def wrapper_names(env: Any) -> list[str]:
+    """With their base classes. Those of a vector env's members are read off their descriptions."""
+    names = [kind.__name__ for layer in layers_of(env) for kind in type(layer).__mro__]
+    if isinstance(env, gym.vector.VectorEnv) and hasattr(base := env.unwrapped, "call"):
+        names += [n for text in base.call("__str__") for n in re.findall(r"<(\w+)(?=<)", text)]
+    return names
+
+
+def check_placement(env: Any, is_own_model: bool, reads_observation: bool, penalty: float) -> None:
+    """`is_own_model` says that the System is the bare env's, and so knows of no wrapper."""
+    refused = _NEVER_INSIDE | (_NORMALISES if reads_observation else {})
+    if is_own_model:
+        refused |= _NOT_IN_THE_MODEL | _CHANGES_UNITS | (_DISTORTS if reads_observation else {})
+    for name in dict.fromkeys(wrapper_names(env)):
+        if name in refused:
+            raise InvalidInputError(
+                f"env: expected no {name} inside the safety wrapper, as it {refused[name]}. "
+                f"Put {name} outside."
+            )
+        if doubt := (_NOT_IN_THE_MODEL | _NORMALISES).get(name):
+            message = f"{name} is inside the safety wrapper, and {doubt}. Unless the System and "
+            warnings.warn(f"{message}`measurement` allow for that, put it outside.", stacklevel=3)
+        if penalty and name in ("Monitor", "RecordEpisodeStatistics"):
+            warnings.warn(
+                f"{name} is inside the safety wrapper, so the returns that it logs lack the penalty. "
+                "Put it outside, as rpofsf_gym.sb3.make_vec_env does.",
+                stacklevel=3,
+            )

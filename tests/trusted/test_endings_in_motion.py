@@ -1,0 +1,228 @@
+"""Standstills and orbits, each against a plan that fails one of its checks alone."""
+
+import casadi as ca
+import numpy as np
+import pytest
+import vehicles
+from attack import Pursuit
+from by_hand import passes, proposing, scalar
+
+import rpofsf_gym as rp
+from rpofsf_gym._model.graph import Graph
+from rpofsf_gym._model.structure import held_input
+from rpofsf_gym._trusted.backup import Backup
+from rpofsf_gym._trusted.certificate import proof_of
+from rpofsf_gym._trusted.design import prove
+from rpofsf_gym._trusted.model import model_of
+from rpofsf_gym._trusted.tubes import periodic
+
+
+@pytest.mark.parametrize(
+    ("step", "is_unchanged"),
+    [
+        (lambda x, u: x[0] + u * ca.cos(x[1]), True),
+        (lambda x, u: u / (2 + x[1] ** 2) + x[0] - ca.sin(u), True),
+        (lambda x, u: x[0] + ca.cos(u) * 1e-30, False),
+        (lambda x, u: x[0] + x[1] * (1 + u), False),
+        (lambda x, u: u - x[0], False),
+        (lambda x, u: x[1] + u, False),
+        (lambda x, u: x[0] + x[1] / (u + 1), False),
+        (lambda x, u: u * x[0], False),
+    ],
+)
+def test_only_what_the_graph_gives_back_is_still(step, is_unchanged):
+    x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
+    graph = Graph(ca.Function("f", [x, u], [ca.vertcat(step(x, u), x[1])]))
+    assert held_input(graph, np.zeros(1))[0].tolist() == [is_unchanged, True]
+
+
+def standing(system, held=0.0):
+    home = np.append(np.mean(model_of(system).domain, axis=0)[: model_of(system).n], held)
+    return prove(system, "local", {"standstill": home})
+
+
+def stands(system, state, radius=0.0, action=0.0, held=0.0):
+    return passes(proposing(standing(system, held), centre=state, radius=radius, inputs=[action]))
+
+
+ONE_WAY = {"dynamics": lambda x, u: x + u, "input_bounds": ([0], [1]), "process_noise": [0]}
+
+
+def pair(dynamics, **changes):
+    fields = {"state_bounds": ([-1, -1], [1, 1]), "initial_state": [0, 0], "process_noise": [0, 0]}
+    fields |= {"dynamics": dynamics, "input_bounds": ([0], [1]), "measurement_noise": 0.02}
+    return scalar(**fields | changes)
+
+
+def test_a_still_state_may_stop_right_at_its_limit_with_the_input_on_its_own():
+    system = scalar(**ONE_WAY)
+    assert stands(system, 0.5, 0.1, 0.3999) and not stands(system, 0.5, 0.1, 0.4001)
+    backup = Backup(standing(system), proposing(standing(system), inputs=[0.3]).proposal)
+    assert standing(system).ending.next_point(backup._plan, np.array([0.3, 0.3]), 5)[0][1] == 0
+
+
+def test_a_state_that_noise_moves_is_not_still():
+    assert not stands(scalar(**ONE_WAY | {"process_noise": [1e-9]}), 0.0)
+    gusty = ONE_WAY | {
+        "dynamics": lambda x, u, w: x + u + 1e-9 * ca.sin(w),
+        "disturbances": ([-1], [1]),
+    }
+    assert not stands(scalar(**gusty), 0.0)
+
+
+@pytest.mark.parametrize(("noise", "is_safe"), [(0.085, True), (0.101, False)])
+def test_a_settling_state_needs_room_for_all_its_noise(noise, is_safe):
+    assert (
+        stands(
+            scalar(**ONE_WAY | {"dynamics": lambda x, u: 0.9 * x + u, "process_noise": [noise]}),
+            0.0,
+        )
+        == is_safe
+    )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_settling_state_is_followed_to_where_a_still_one_holds_it(sign):
+    system = pair(lambda x, u: [x[0] + u[0], 0.9 * x[1] + sign * 0.2 * x[0]])
+    assert stands(system, [0.3, 0], [0.1, 0]) and not stands(system, [0.41, 0], [0.1, 0])
+    curved = pair(lambda x, u: [x[0] + u[0], 0.9 * x[1] + sign * 0.5 * x[0] ** 2])
+    assert stands(curved, [0, 0], [0.35, 0]) and not stands(curved, [0, 0], [0.45, 0])
+
+
+def test_a_constraint_holds_on_the_whole_box_at_the_held_input():
+    for row in (
+        lambda x, u: [x[0] + x[1] - u - 0.5],
+        lambda x, u: [ca.exp(x[0] + x[1] - u - 0.5) - 1],
+    ):
+        system = pair(lambda x, u: [x[0] + 0.01 * u[0], x[1]], constraints=row)
+        assert stands(system, [0.2, 0.1], [0.09, 0.09], 1) and not stands(
+            system, [0.2, 0.1], [0.1, 0.1], 1
+        )
+
+
+def test_a_state_may_drift_only_if_nothing_depends_on_it():
+    def drifting(speed, **changes):
+        return pair(
+            lambda x, u: [x[0] + speed(u[0]) * ca.cos(x[1]), x[1]],
+            angles=[1],
+            process_noise=[0, 0.01],
+            **changes,
+        )
+
+    assert stands(drifting(lambda u: u), [0, 0])
+    assert not stands(drifting(lambda u: u, constraints=lambda x, u: [ca.sin(x[1]) - 0.5]), [0, 0])
+    far = {"state_bounds": ([-1, -np.inf], [1, np.inf]), "process_noise": [0, 0.01]}
+    assert not stands(pair(lambda x, u: [0.5 * x[0] + 0.01 * x[1], x[1] + u[0]], **far), [0, 0])
+    undefined = pair(
+        lambda x, u: [x[0] + u[0] * ca.tan(x[1]), x[1]], angles=[1], process_noise=[0, 0.01]
+    )
+    assert not stands(undefined, [0, 0])
+
+
+def test_the_held_input_must_reach_the_plant_exactly():
+    with pytest.raises(rp.CertificateError, match="exact in float32"):
+        standing(scalar(**ONE_WAY), held=0.1)
+    with pytest.raises(rp.CertificateError, match="must be an action"):
+        standing(scalar(**ONE_WAY, actions=[0.5, 1]))
+
+
+def test_actions_that_cannot_be_rounded_allow_only_one_step():
+    system = pair(lambda x, u: x + 0.1 * u, actions=[(0, 0), (1, 1), (2, 3)], input_bounds=None)
+    tube = prove(system, "local", {"standstill": np.zeros(4)})
+    assert passes(proposing(tube, inputs=[(1, 1)])) and not passes(
+        proposing(tube, inputs=[(1, 1), (1, 1)])
+    )
+
+
+def swinging(system, widths=(1, 1), gap=0.0, gains=((-0.5, -0.1, -0.3), (0.6, 0.1, 0.3))):
+    """Three stations, which differ in their gains."""
+    n, assumed = model_of(system).n, np.zeros((3, model_of(system).n - 1))
+    stations = np.column_stack([[0, 0.2, 0.1], assumed, [0.2, -0.1, -0.1 + gap]])
+    feedback, observer = (np.pad(np.reshape(g, (3, 1)), [(0, 0), (0, n - 1)]) for g in gains)
+    design = {
+        "orbit_stations": stations[None], "orbit_widths": np.insert(widths, 1, assumed[0]), "orbit_stride": 1,
+        "orbit_tolerance": np.full(n, 0.5), "feedback_gain": feedback[None, :, None],
+        "observer_gain": observer[None, :, :, None], "gain_weights": np.ones(2 * n + 2),
+    }  # fmt: skip
+    return prove(system, "local", {name: np.array(a, float) for name, a in design.items()})
+
+
+def joining(tube, place=0.0, miss=0.0, region=0, **changes):
+    goal = tube.ending.homes[region] + place * np.eye(tube.model.n + 1)[0]
+    return proposing(tube, centre=goal[0] + miss, inputs=[0.0], goal=goal, region=region, **changes)
+
+
+FREE = {"dynamics": lambda x, u: x + u}
+QUIET = {"process_noise": [1e-5], "measurement_noise": [1e-5]}
+
+
+@pytest.mark.parametrize("region", range(3))
+@pytest.mark.parametrize(
+    ("changes", "orbit", "plan"),
+    [
+        ({}, {}, {}),
+        (QUIET, {}, {"miss": 0.1}),
+        (QUIET, {}, {"radius": 0.1}),
+        (QUIET, {"gap": 0.02}, {}),
+        (
+            QUIET | {"dynamics": lambda x, u, w: x + (1 + w) * u, "disturbances": ([-0.1], [0.1])},
+            {"widths": (1, 0.03)},
+            {},
+        ),
+        (QUIET | {"output": lambda x, p: x + p, "parameters": ([-0.02], [0.02])}, {}, {}),
+        (QUIET | {"dynamics": lambda x, u, p: x + u + p**2, "parameters": ([-0.1], [0.1])}, {}, {}),
+        (QUIET | {"output": lambda x, p: x + p**2, "parameters": ([-0.1], [0.1])}, {}, {}),
+    ],
+)
+def test_the_worst_noise_stays_in_the_tube_of_an_orbit(changes, orbit, plan, region):
+    system = scalar(**FREE | changes)
+    tube = swinging(system, **orbit)
+    values = np.array(system.parameters or [()])
+    used = Pursuit(tube, joining(tube, 0.3, region=region, **plan), 28).worst(values, range(25, 28))
+    assert used[1:, 0].max() > 0.3
+
+
+def test_the_tail_of_an_orbit_s_responses_is_covered(monkeypatch):
+    monkeypatch.setattr(periodic, "_LONGEST_RESPONSE", 9)
+    tube = swinging(scalar(**FREE), gains=((-0.06,) * 3, (0.2,) * 3))
+    assert Pursuit(tube, joining(tube), 60).worst(targets=[59])[-1, 0] > 0.5
+    tube = swinging(scalar(**FREE | QUIET), gains=((-0.1,) * 3, (0.1,) * 3))
+    assert Pursuit(tube, joining(tube, radius=0.01), 60).worst(targets=[30])[:, 1].max() > 0.1
+
+
+def test_the_whole_orbit_keeps_the_limits_with_its_tube():
+    for rows in (None, lambda x, u: [x - 0.9], lambda x, u: [x**3 - 0.9**3]):
+        tube, wall = swinging(scalar(**FREE | QUIET, constraints=rows)), 0.9 if rows else 1
+        assert passes(joining(tube, wall - 0.201)) and not passes(joining(tube, wall - 0.199))
+        assert not passes(joining(tube, wall - 0.24, miss=0.05))
+    assert passes(joining(tube, -0.799, region=1)) and passes(joining(tube, -0.999))
+    assert not passes(joining(tube, -1.001, region=1))
+
+
+def test_the_tube_stays_where_the_model_was_expanded():
+    tube = swinging(scalar(**FREE | QUIET), widths=(1, 0.05))
+    assert passes(joining(tube, miss=0.05)) and not passes(joining(tube, miss=0.11))
+    assert not passes(joining(tube, radius=0.5))
+
+
+def test_an_orbit_lies_anywhere_only_along_a_state_that_just_adds_to_itself():
+    tube = swinging(scalar(dynamics=lambda x, u: 0.99 * x + u, **QUIET), widths=(0.1, 1))
+    assert passes(joining(tube)) and not passes(joining(tube, 0.3))
+    with pytest.raises(rp.CertificateError, match="linear in the position"):
+        swinging(scalar(**FREE, output=lambda x: x + 0.1 * x**2))
+    with pytest.raises(rp.CertificateError, match="continuous actions"):
+        swinging(scalar(**FREE, actions=[-1, 1]))
+    with pytest.raises(rp.CertificateError, match="decay"):
+        swinging(scalar(**FREE), gains=((0.1,) * 3, (0.3,) * 3))
+
+
+def test_a_unicycle_s_turn_holds_the_worst_noise_and_its_angle_is_proved_for_many_turns():
+    tube = proof_of(rp.synthesize(rp.System(**vehicles.unicycle()))).tube
+    goal = tube.ending.homes[5]
+    checker = proposing(
+        tube, centre=goal[:3] + [0, 0, 2 * np.pi], radius=0.01, inputs=[(0, 0)], goal=goal, region=5
+    )
+    checker.proposal.feedback[:], checker.proposal.observer[:] = 0, 0
+    assert Pursuit(tube, checker, 45).worst(targets=[44])[:, :2].max() > 0.4
+    assert checker.accepted.level > 512 and tube.ending.next_point(checker.accepted, goal, 2000)[1]
+    assert not tube.ending.next_point(checker.accepted, goal, 20_000)[1]
