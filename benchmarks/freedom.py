@@ -13,10 +13,8 @@ CASES = 3000
 
 
 def measure(name: str, certificate: rp.Certificate, problems: list[Problem]) -> list[object]:
-    reference, span = (
-        ReferenceNlp(certificate),
-        np.ptp(certificate.system.input_bounds, axis=0).max(),
-    )
+    reference = ReferenceNlp(certificate)
+    span = np.ptp(certificate.system.input_bounds, axis=0).max()
     excesses, needless, failures = [], 0, 0
     for problem in problems:
         # An action that passed unchanged cannot be bettered.

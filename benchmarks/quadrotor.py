@@ -23,7 +23,7 @@ def fly(certificate: rp.Certificate, obstacle: bool, kind: str) -> list[object]:
     for step in range(STEPS):
         if step % 50 == 0:
             goal = OBSTACLE + rng.uniform(-0.25, 0.25, 6) * [1, 0, 1, 0, 0, 0]
-        aimed = 2 * proof_of(certificate).tube.ending.gains[0] @ (estimate - goal)
+        aimed = 2 * proof_of(certificate).design["terminal_gain"][0] @ (estimate - goal)
         estimate, _, _, truncated, info = env.step(aimed if actions is None else actions[step])
         states.append(env.get_wrapper_attr("state"))
         counts += info["cost"] > 0, not info["certified"], info["backup_steps"] > 0

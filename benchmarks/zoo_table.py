@@ -129,7 +129,7 @@ def pass_the_disc(certificate: rp.Certificate) -> Outcome:
     )
     arrival = f"arrives in {near[0] + 1} steps" if near.size else "does not arrive"
     return (
-        near.size > 0 and wall < 0.2,
+        near.size > 0 and wall < 0.2 and (disc < 0.06 or certificate.system.disturbances is None),
         f"{arrival}; {wall:.3f} m from a wall, {disc:.3f} from the disc",
     )
 

@@ -75,7 +75,7 @@ class Pursuit:
         return self.checked(np.max(found, axis=0))
 
     def by_chance(self, tries, parameters=((),)):
-        """Rounding has no slope to follow, so the noise is held at random corners for random times."""
+        """Rounding has no slope to follow, so the noise is held at random corners."""
         rng, found = np.random.default_rng(0), []
         for index in range(tries):
             flips = rng.random((self.steps, sum(self.sizes))) < rng.choice([0, 0.1, 0.5])

@@ -130,7 +130,7 @@ def encloses(box, state, angles=()):
 
 
 def episodes(env, policy, steps, seed=0, options=None):
-    """Each step's true state and info, through resets. No step may be a violation or uncertified."""
+    """Each step's true state and info, through resets. All must be safe and certified."""
     (observation, _), states, infos = env.reset(seed=seed, options=options), [], []
     for _ in range(steps):
         observation, _, terminated, truncated, info = env.step(policy(observation))

@@ -12,13 +12,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import CART, ROOT, SPRING, wrapped
+from helpers import CART, ROOT, SPRING, python, system_of, wrapped
 from plants import double_integrator
 
 import rpofsf_gym as rp
 from rpofsf_gym import benchmark
-from rpofsf_gym._cli import main
-from rpofsf_gym.benchmark import _executors, _records
+from rpofsf_gym._model.system import fingerprint_of
+from rpofsf_gym.benchmark import _executors, _identity, _records
 from rpofsf_gym.benchmark._baselines import NominalFilter
 
 SMALL = {"seeds": 2, "steps": 200, "train_steps": 2048, "violation_penalties": [3]}
@@ -109,23 +109,68 @@ def test_it_resumes_after_a_kill(tmp_path, monkeypatch):
     assert benchmark.run(out=tmp_path, steps=10, seeds=1, **options).runs[0].steps == 10
 
 
-def test_processes_and_dask_give_the_same_results(tmp_path):
+def local_cluster():
+    return distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+    )
+
+
+def test_processes_and_dask_give_the_same_results():
     serial = untimed(benchmark.run(**MIXED))
     assert untimed(benchmark.run(jobs=2, **MIXED)) == serial
-    with (
-        distributed.LocalCluster(
-            n_workers=1,
-            threads_per_worker=2,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with local_cluster() as cluster, distributed.Client(cluster) as client:
         assert untimed(benchmark.run(client=client, **MIXED)) == serial
+
+
+def test_the_command_runs_on_a_scheduler(tmp_path):
+    with local_cluster() as cluster:
         flags = f"--quick --policies random --seeds 1 --scheduler {cluster.scheduler_address}"
-        assert main(["benchmark", "--out", str(tmp_path), *flags.split()]) == 0
-    assert len(benchmark.load(tmp_path).runs) == 4
+        python("-m", "rpofsf_gym", "benchmark", "--out", "out", *flags.split(), cwd=tmp_path)
+    assert len(benchmark.load(tmp_path / "out").runs) == 4
+
+
+TINY = {"policies": "random", "protections": "none", "seeds": 1, "steps": 20}
+
+
+def upgrade_casadi(monkeypatch):
+    monkeypatch.setattr(_identity, "fingerprint_of", lambda system: "another serialisation")
+
+
+def test_runs_are_reused_after_an_upgrade_but_not_for_another_plant(tmp_path, monkeypatch):
+    def run(system):
+        return benchmark.run(lambda: rp.envs.PlantEnv(system), out=tmp_path, **TINY).runs
+
+    before = run(double_integrator())
+    upgrade_casadi(monkeypatch)
+    assert run(double_integrator()) == before == benchmark.load(tmp_path).runs
+    step = double_integrator().dynamics
+    assert run(double_integrator(dynamics=lambda x, u: step(x, 1.0001 * u))) != before
+
+
+def test_the_release_s_runs_are_reused_and_outlast_an_upgrade(tmp_path, monkeypatch):
+    (fresh,) = benchmark.run(**TINY).runs
+    old = dataclasses.replace(fresh, system=fingerprint_of(system_of(SPRING))[:16], mean_return=7.0)
+    (tmp_path / "runs").mkdir()
+    _records.write_run(tmp_path / "runs" / old.file_name, old)
+    assert benchmark.run(out=tmp_path, **TINY).runs == (old,)
+    upgrade_casadi(monkeypatch)
+    assert benchmark.run(out=tmp_path, **TINY).runs == (old,) == benchmark.load(tmp_path).runs
+
+
+def test_a_spreadsheet_reads_names_as_text_and_files_keep_their_mode(tmp_path):
+    names = ["=1+1", "@SUM(A1)", "Fédér λ $x_$"]
+    benchmark.run(dict.fromkeys(names, SPRING), out=tmp_path, **TINY)
+    (tmp_path / "summary.csv").chmod(0o640)
+    results = benchmark.run(dict.fromkeys(names, SPRING), out=tmp_path, **TINY)
+    text = (tmp_path / "summary.csv").read_text("utf-8")
+    assert text[0] == "\ufeff" and (tmp_path / "summary.csv").stat().st_mode & 0o777 == 0o640
+    rows = list(csv.DictReader(text[1:].splitlines()))
+    assert {row["env"] for row in rows} == {"'=1+1", "'@SUM(A1)", names[2]}
+    assert {row.env for row in results.rows} == set(names)
 
 
 @pytest.mark.parametrize("version", range(1, _records.VERSION + 1))

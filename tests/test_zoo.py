@@ -1,6 +1,7 @@
 """A short form of the zoo's table."""
 
 import pytest
+import zoo
 from zoo_table import CASES, stress
 
 import rpofsf_gym as rp
@@ -20,6 +21,13 @@ REACHED = {
     "bergman": 0.8,
     "pcgym_cstr": 0.0,
     "arm": 0.9,
+    "unicycle": 0.0,
+    "unicycle, slipping": 0.0,
+    "differential_drive": 0.0,
+    "car": 0.0,
+    "fixed_wing": 0.0,
+    "battery, no drift": 0.0,
+    "battery, current error": 0.0,
 }
 
 
@@ -33,3 +41,9 @@ def test_a_plant_certifies_stays_safe_and_does_its_task(name):
     if case.task is not None:
         is_done, outcome = case.task(certificate)
         assert is_done, outcome
+
+
+def test_a_charge_that_drifts_for_ever_is_refused_with_the_remedies_above():
+    with pytest.raises(rp.SynthesisError, match="disturbance") as refusal:
+        rp.synthesize(rp.System(**zoo.battery()))
+    assert "soc" in str(refusal.value) and "horizon" not in str(refusal.value)

@@ -32,12 +32,10 @@ class Adversary:
         model, n = model_of(certificate.system), plant.n_states
         goals, self._box = guides(proof_of(certificate))[0], usual_box(plant)
         a, b, seen = model.slopes_at(goals.homes[0])
-        self._a, self._b, self._seen, self._gain = (
-            a[:n, :n],
-            b[:n],
-            seen[:, :n],
-            goals.gains[0][:, :n],
-        )
+        self._a = a[:n, :n]
+        self._b = b[:n]
+        self._seen = seen[:, :n]
+        self._gain = goals.gains[0][:, :n]
         self._home = np.delete(goals.homes[0], np.s_[n : model.n])
         self._process = noise_matrix(plant.process_noise)
         self._sensor = noise_matrix(plant.measurement_noise)

@@ -78,10 +78,8 @@ class _Residuals:
         # The true state may itself be handed over in float32.
         model, n, system = self._model, len(state), self._model.system
         blur = SINGLE * abs(state) + model.allowance[:n]
-        assumed, unknown = (
-            np.mean(model.domain, axis=0)[n : model.n],
-            model.limits.half_width[n : model.n].copy(),
-        )
+        assumed = np.mean(model.domain, axis=0)[n : model.n]
+        unknown = model.limits.half_width[n : model.n].copy()
         known = self._judge.known()
         for letter, values in known.items():
             low, high = system.bounds[letter]
@@ -115,10 +113,8 @@ class _Residuals:
             + reading.remainder
             + abs(reading.slope) @ reach
         )
-        error, outputs = (
-            wrapped(y - reading.value, model.is_wrapped),
-            [f"y[{k}]" for k in range(model.p)],
-        )
+        error = wrapped(y - reading.value, model.is_wrapped)
+        outputs = [f"y[{k}]" for k in range(model.p)]
         return _outside("measurement_noise", outputs, error, model.measurement_noise, slack)
 
 

@@ -107,10 +107,8 @@ class Lifted:
             rows = applied(function, self._states[0], u, extras=self._symbols | {"p": parameters})
             return dense_function(function.name(), arguments, [rows])
 
-        nothing, flow = (
-            dense_function("constraints", arguments, [ca.SX(0, 1)]),
-            flow_of(system.dynamics),
-        )
+        nothing = dense_function("constraints", arguments, [ca.SX(0, 1)])
+        flow = flow_of(system.dynamics)
         self.constraints = lifted(system.constraints) if system.constraints else nothing
         self.flow = flow and Flow(lifted(flow.ode), flow.dt)
 
@@ -123,7 +121,7 @@ class Lifted:
         value = applied(function, *leading, extras=self._symbols)
         graph = Graph(dense_function("uses", [self._symbols[letter], *leading, *others], [value]))
         slopes = [shift_response(graph, i, by_whole_turns=False) for i in range(low.size)]
-        return dependence(graph)[0].any(axis=0)[: low.size] & (low < high), np.transpose(slopes)
+        return dependence(graph)[0][:, : low.size].any(axis=0) & (low < high), np.transpose(slopes)
 
     def _lift(self, letter: str, is_lifted: Any) -> Any:
         """The argument, with a new state for each of these entries and the others at the middle."""

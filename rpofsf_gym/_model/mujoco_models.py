@@ -152,10 +152,8 @@ class _Plant:
 
     def _unsupported(self) -> list[str]:
         mujoco, model = self._mujoco, self._model
-        joints, integrator = (
-            mujoco.mjtJoint,
-            mujoco.mjtIntegrator(model.opt.integrator).name[6:].lower(),
-        )
+        joints = mujoco.mjtJoint
+        integrator = mujoco.mjtIntegrator(model.opt.integrator).name[6:].lower()
         named = {
             "the free joint": ("JOINT", model.jnt_type == int(joints.mjJNT_FREE)),
             "the ball joint": ("JOINT", model.jnt_type == int(joints.mjJNT_BALL)),

@@ -65,13 +65,11 @@ def _apply_ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, **keywor
     return out[0]
 
 
-def _apply_function(self: Any, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
-    if function in _FUNCTIONS:
-        return _viewed(_FUNCTIONS[function](*arguments, **keywords))
-    arguments = [_viewed(_objects(a)) if isinstance(a, Symbol) else a for a in arguments]
-    return _viewed(
-        np.zeros(0).__array_function__(function, (np.ndarray,), tuple(arguments), keywords)
-    )
+def _apply_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    if func in _FUNCTIONS:
+        return _viewed(_FUNCTIONS[func](*args, **kwargs))
+    arrays = tuple(_viewed(_objects(a)) if isinstance(a, Symbol) else a for a in args)
+    return _viewed(np.zeros(0).__array_function__(func, (np.ndarray,), arrays, kwargs))
 
 
 class Symbol:
@@ -141,19 +139,29 @@ def _operator(operation: Callable[..., Any], ufunc: np.ufunc, is_reflected: bool
     return apply
 
 
-for _name, _ufunc in {
+_ARITHMETIC: dict[str, np.ufunc] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
     "truediv": np.divide,
     "pow": np.power,
-}.items():
+}
+_OTHER_OPERATORS: dict[str, np.ufunc] = {
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "invert": np.logical_not,
+    "abs": np.absolute,
+}
+for _name, _ufunc in _ARITHMETIC.items():
     setattr(Symbol, f"__{_name}__", _operator(getattr(operator, _name), _ufunc))
     setattr(Symbol, f"__r{_name}__", _operator(getattr(operator, _name), _ufunc, is_reflected=True))
-for _name, _ufunc in {
-    "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal,
-    "and": np.logical_and, "or": np.logical_or, "invert": np.logical_not, "abs": np.absolute,
-}.items():  # fmt: skip
+for _name, _ufunc in _OTHER_OPERATORS.items():
     setattr(Symbol, f"__{_name}__", _operator(_OPERATIONS[_ufunc.__name__], _ufunc))
 setattr(Symbol, "__neg__", _operator(operator.neg, np.negative))  # noqa: B010
 

@@ -27,7 +27,8 @@ class Scales(NamedTuple):
 @functools.lru_cache(maxsize=32)
 def scales_of(system: System | Lifted) -> Scales:
     if isinstance(system, System):
-        return Scales(*(part[: system.n_states] for part in scales_of(lift(system))))
+        size, is_far = scales_of(lift(system))
+        return Scales(size[: system.n_states], is_far[: system.n_states])
     (low, high), (least, most) = system.state_bounds, system.input_bounds
     half, is_angle = high / 2 - low / 2, np.isin(np.arange(low.size), system.angles)
     half[is_angle] = np.pi

@@ -21,7 +21,7 @@ def state_equation(name: str, model: Any, is_discrete: bool) -> Callable[[Any, A
         )
     if model.dt and not is_discrete:
         raise InvalidInputError(
-            f"{name}: expected a continuous-time StateSpace, got a discrete one. Pass it as dynamics."
+            f"{name}: expected a continuous StateSpace, got a discrete one. Pass it as dynamics."
         )
     a, b = ca.DM(np.asarray(model.A, float)), ca.DM(np.asarray(model.B, float))
     return lambda x, u: a @ x + b @ u

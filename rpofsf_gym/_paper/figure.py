@@ -33,10 +33,8 @@ def draw(experiment: Experiment) -> Figure:
 
 
 def _draw_all(axes: Axes, experiment: Experiment) -> None:
-    tube, (low, high) = (
-        proof_of(experiment.certificate).tube,
-        experiment.certificate.system.state_bounds,
-    )
+    tube = proof_of(experiment.certificate).tube
+    (low, high) = experiment.certificate.system.state_bounds
     assert tube.observer is not None and tube.start_metric is not None
     axes.add_patch(Rectangle(low, *(high - low), fill=False, color="black", label="constraints"))
     ending = _ellipse(tube.ending.homes[0, :2], tube.ending.metrics[0], experiment.terminal_radius)

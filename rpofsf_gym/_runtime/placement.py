@@ -55,7 +55,7 @@ def check_placement(env: Any, is_own_model: bool, reads_observation: bool, penal
             warnings.warn(f"{message}`measurement` allow for that, put it outside.", stacklevel=3)
         if penalty and name in ("Monitor", "RecordEpisodeStatistics"):
             warnings.warn(
-                f"{name} is inside the safety wrapper, so the returns that it logs lack the penalty. "
-                "Put it outside, as rpofsf_gym.sb3.make_vec_env does.",
+                f"{name} is inside the safety wrapper, so the returns that it logs lack the "
+                "penalty. Put it outside, as rpofsf_gym.sb3.make_vec_env does.",
                 stacklevel=3,
             )

@@ -90,21 +90,13 @@ def record(
             break
     states, estimates, enclosures, boxes = map(np.array, zip(*snapshots, strict=True))
     proposed, applied, intervened = map(np.array, zip(*moves, strict=True))
-    truth = getattr(env.unwrapped, "parameters", None)
-    learned = (
-        (None, None)
-        if system.parameters is None
-        else (boxes, None if truth is None else np.ravel(truth))
+    episode = Episode(
+        system, states, estimates, enclosures, proposed, applied, intervened, tuple(tubes)
     )
-    return Episode(
-        system,
-        states,
-        estimates,
-        enclosures,
-        proposed,
-        applied,
-        intervened,
-        tuple(tubes),
-        *learned,
-        None if system.context is None else loop.context,
+    truth, learns = getattr(env.unwrapped, "parameters", None), system.parameters is not None
+    return dataclasses.replace(
+        episode,
+        parameter_enclosures=boxes if learns else None,
+        parameters=np.ravel(truth) if learns and truth is not None else None,
+        context=None if system.context is None else loop.context,
     )

@@ -73,10 +73,8 @@ class Settings:
 
     def make_loop(self, certificate: Certificate, space: Any) -> FilterLoop:
         kind = loop_class(certificate) if self.enforce else PassiveLoop
-        is_discrete, caps = (
-            isinstance(space, gym.spaces.Discrete),
-            (self.max_solves, self.time_limit),
-        )
+        is_discrete = isinstance(space, gym.spaces.Discrete)
+        caps = (self.max_solves, self.time_limit)
         dtype, first = (float, int(space.start)) if is_discrete else (space.dtype, 0)
         return kind(certificate, self.estimator, self.smoothing, dtype, *caps, first)
 
@@ -118,7 +116,8 @@ def _check_action_space(space: Any, system: System) -> None:
     if system.actions is not None:
         if not (isinstance(space, gym.spaces.Discrete) and space.n == len(system.actions)):
             raise InvalidInputError(
-                f"env.action_space: expected Discrete({len(system.actions)}), with an action for each row of the System's actions, got {space}"
+                f"env.action_space: expected Discrete({len(system.actions)}), with an action for "
+                f"each row of the System's actions, got {space}"
             )
         return
     if isinstance(space, gym.spaces.Discrete):

@@ -7,7 +7,6 @@ dictionary, from which it can be made again.
 import functools
 import importlib
 import numbers
-from collections.abc import Mapping
 from typing import Any, Self
 
 import casadi as ca
@@ -24,7 +23,9 @@ _FUNCTIONS = "dynamics", "output", "constraints"
 
 
 class Recorded(dict[str, Any]):
-    def __init__(self, value: Any, description: Mapping[str, Any]) -> None:
+    """`dataclasses.asdict` makes one from its items alone, with no `value`."""
+
+    def __init__(self, description: Any, value: Any = None) -> None:
         super().__init__(description)
         self.value = value
 
@@ -34,13 +35,13 @@ class Recorded(dict[str, Any]):
 
 def recorded(value: Any) -> Any:
     if isinstance(value, Certificate):
-        return Recorded(value, _described(proof_of(value)))
+        return Recorded(_described(proof_of(value)), value)
     if callable(value):
         where = {
             "module": getattr(value, "__module__", ""),
             "name": getattr(value, "__qualname__", ""),
         }
-        return Recorded(value, where)
+        return Recorded(where, value)
     return (
         value.item()
         if isinstance(value, np.generic) and isinstance(value, numbers.Number)
@@ -49,7 +50,7 @@ def recorded(value: Any) -> Any:
 
 
 def certificate_from(value: Any) -> Any:
-    if isinstance(value, Recorded):
+    if isinstance(value, Recorded) and value.value is not None:
         return value.value
     if not (isinstance(value, dict) and "system" in value):
         return value
@@ -62,7 +63,7 @@ def certificate_from(value: Any) -> Any:
 def function_from(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
-    if isinstance(value, Recorded):
+    if isinstance(value, Recorded) and value.value is not None:
         return value.value
     try:
         return functools.reduce(

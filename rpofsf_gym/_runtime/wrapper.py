@@ -81,10 +81,8 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         self.certificate = settings.certificate_for(
             *spaces, certificate, lambda: system_of(env), extras
         )
-        system, self._loop = (
-            self.certificate.system,
-            settings.make_loop(self.certificate, spaces[0]),
-        )
+        system = self.certificate.system
+        self._loop = settings.make_loop(self.certificate, spaces[0])
         self._n, self._extras = system.n_states, passed_on(spaces[1], system, extras)
         self._measurement, self._penalty = measurement, settings.penalty
         if self._extras and measurement is None:
@@ -148,6 +146,7 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         """Returns five values; or six, as Safety-Gymnasium's envs do, if the inner env does."""
         loop, measure = self._loop, self._measurement
         applied, certified, correction, backup_steps = loop.certify(action, "step")
+        cost: list[Any]
         try:
             observation, reward, *cost, terminated, truncated, info = self.env.step(applied.copy())
             certified &= loop.observe(observation if measure is None else measure(observation))

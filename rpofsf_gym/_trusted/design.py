@@ -120,10 +120,8 @@ def _orbit_tube(model: Model, design: Mapping[str, Array]) -> Tube:
     )
     if not ((widths >= 0).all() and (tolerance > 0).all() and design["orbit_stride"] >= 1):
         raise CertificateError("expected the orbit's widths, tolerance and stride to be positive")
-    stride, gains = (
-        int(min(design["orbit_stride"].item(), MAX_STATIONS)),
-        (design["feedback_gain"], design["observer_gain"]),
-    )
+    stride = int(min(design["orbit_stride"].item(), MAX_STATIONS))
+    gains = (design["feedback_gain"], design["observer_gain"])
     return OrbitTube(Cycles(model, stations, widths), stride, tolerance, *gains)
 
 

@@ -111,10 +111,8 @@ class Model(Record, Shared):
         self._read_functions()
         size, is_far = scales_of(system)
         self.is_assumed, self.is_fixed = system.stands_for("wpc"), system.stands_for("pc")
-        self.has_assumed, self.unknown = (
-            bool(system.sources),
-            SLACK * size * system.stands_for("wp"),
-        )
+        self.has_assumed = bool(system.sources)
+        self.unknown = SLACK * size * system.stands_for("wp")
         is_kept = ~np.isin(np.arange(n), ignored)
         self.is_angle = is_angle = np.isin(np.arange(n), system.angles) & is_kept
         is_curved = np.isin(np.arange(n), [*self.dynamics.curved_axes, *self.output.curved_axes])
@@ -132,10 +130,8 @@ class Model(Record, Shared):
         if between_samples:
             rows = with_rows_between_samples(system, rows, half_width)
         actions = system.origin.actions
-        self.is_discrete, self.actions = (
-            actions is not None,
-            np.zeros((0, m)) if actions is None else actions,
-        )
+        self.is_discrete = actions is not None
+        self.actions = np.zeros((0, m)) if actions is None else actions
         self.rounding = None if actions is None else rounding_for(actions)
         self.carried = np.zeros(0) if self.rounding is None else self.rounding.carried
         rows = rows if self.rounding is None else for_rounded_inputs(rows, self.rounding)
@@ -276,7 +272,7 @@ class Model(Record, Shared):
         is_own = 1 - are_states * np.resize(self.is_assumed, (rows, 1))
         kept = is_own * (1 - np.pad(self.is_assumed, (0, columns - self.n)))
         largest = (abs(slopes.middle) + slopes.radius)[:, : self.n] * is_own * self.is_assumed
-        return Slopes(*(kept * part for part in slopes[:4]), *slopes[4:]), largest
+        return Slopes._make([*(kept * part for part in slopes[:4]), *slopes[4:]]), largest
 
     def with_slopes(self, enclosed: Enclosed, step: Array, reading: Array, push: Array) -> Enclosed:
         """The same allowances for rounding, with exact slopes and a push for all that they miss."""

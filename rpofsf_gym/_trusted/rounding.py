@@ -2,9 +2,9 @@
 
     applied = commanded + q - q+,      |q| <= carried, for any commanded input in `bounds`
 
-If the actions hold a grid, each input is rounded to its nearest level, and `|q|` is at most half the
-widest gap. If they move one input at a time, the inputs take turns. Each may then command only its
-share of its range, and `q` also holds what has built up since its last turn.
+If the actions hold a grid, each input is rounded to its nearest level, and `|q|` is at most half
+the widest gap. If they move one input at a time, the inputs take turns. Each may then command only
+its share of its range, and `q` also holds what has built up since its last turn.
 """
 
 import itertools

@@ -63,10 +63,8 @@ class NominalFilter(gym.Wrapper[Any, Any, Any, Any]):
         super().__init__(env)
         self._source = source = loop_of(env)
         proof, self._estimate = _without_margins(source.proof), Estimate(source.checker.model.n)
-        self._tube, self._planner = (
-            proof.tube,
-            Planner(proof, self._estimate, source.checker.rounds_action),
-        )
+        self._tube = proof.tube
+        self._planner = Planner(proof, self._estimate, source.checker.rounds_action)
         # No action can mend an estimate that is already past a limit, so this forgives that.
         self._estimate.known_safe = True
 

@@ -20,7 +20,7 @@ _POINTS, _DIGITS = 1000, 7
 
 def lasting_digest(system: System) -> str:
     """Of its numbers, and of what its functions compute, however CasADi arranges or stores them."""
-    digest, near = hashlib.sha256(), np.clip(system.initial_state, -1e3, 1e3) + [[-10], [10]]
+    digest, near = hashlib.sha256(), np.add(np.clip(system.initial_state, -1e3, 1e3), [[-10], [10]])
     states = np.where(np.abs(system.state_bounds) < 1e5, system.state_bounds, near)
     boxes, shift = {"x": states, "u": system.input_bounds, **extra_bounds(system)}, 0
     points = {}

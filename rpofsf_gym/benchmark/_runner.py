@@ -13,7 +13,7 @@ import numpy as np
 from .._audit.policies import OPEN_LOOP
 from .._model.violations import Judge
 from .._runtime.scaling import UnitScale
-from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of, with_five_values
+from .._runtime.wrapper import OutputFeedbackSafetyWrapper, with_five_values
 from .._support.errors import InvalidInputError
 from ._baselines import NominalFilter, ViolationPenalty
 from ._cases import Job, make_plant
@@ -85,7 +85,7 @@ def execute(job: Job) -> Run:
                 _evaluate(UnitScale(env), _train(job, training), job)
         else:
             actions = OPEN_LOOP[case.policy](system.input_bounds, np.random.default_rng(case.seed))
-            loop = loop_of(env.env) if system.actions is not None else None
+            loop = env.get_wrapper_attr("_loop") if system.actions is not None else None
             _evaluate(env, lambda _: loop.action_for(next(actions)) if loop else next(actions), job)
         returns = [episode[1] for episode in trial.curve] or [env.episode_return]
     return Run(

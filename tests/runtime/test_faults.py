@@ -14,7 +14,17 @@ from helpers import (
 
 import rpofsf_gym as rp
 
-BAD_ACTIONS = [np.nan, [np.inf], np.array([np.nan], np.float32), [1, 2], [[1]], [], "1", None, 1j]
+BAD_ACTIONS = [
+    np.nan,
+    [np.inf],
+    np.array([np.nan], np.float32),
+    [1, 2],
+    [[1, 2]],
+    [],
+    "1",
+    None,
+    1j,
+]
 
 
 @pytest.mark.parametrize("enforce", [True, False])
@@ -64,10 +74,8 @@ def test_any_form_of_an_action_works_and_is_not_modified(form):
 @pytest.mark.parametrize("estimator", ["set", "luenberger", "mhe"])
 @pytest.mark.parametrize("method", METHODS)
 def test_dropouts_are_safe_while_certified(method, estimator):
-    loop, rng = (
-        Loop(spring_certificate(method), "hiding", estimator=estimator),
-        (np.random.default_rng(0)),
-    )
+    loop = Loop(spring_certificate(method), "hiding", estimator=estimator)
+    rng = np.random.default_rng(0)
     certified = [loop.step([6.0], dropout=rng.random() < 0.2).certified for _ in range(120)]
     assert np.mean(certified) > 0.9
     assert loop.reach().max() <= 1

@@ -154,7 +154,7 @@ def test_it_gives_up_after_100_hopeless_starts():
 @pytest.mark.parametrize(
     ("env_id", "options", "message"),
     [
-        ("CartPole-v1", {}, r"action_space: expected a Box, got Discrete\(2\)"),
+        ("CartPole-v1", {}, "certificate: expected one from synthesize"),
         ("Pendulum-v1", {}, "certificate: expected one from synthesize"),
         (SPRING, {"certificate": "file.json"}, "certificate: expected a Certificate, got str"),
         (SPRING, {"estimator": "kalman"}, "estimator: expected one of .*got 'kalman'"),
@@ -174,7 +174,8 @@ def test_bad_arguments_are_named(env_id, options, message):
 def test_spaces_that_do_not_fit_are_refused():
     rescaled = gym.wrappers.RescaleAction(gym.make(SPRING), np.float32(-1), np.float32(1))
     for env, certificate, message in [
-        (rescaled, None, "holds input_bounds.*RescaleAction outside"),
+        (rescaled, None, "Put RescaleAction outside"),
+        (gym.make("Pendulum-v1"), spring_certificate(), "holds input_bounds"),
         (gym.make(QUADROTOR), spring_certificate(), r"expected shape \(1,\).*got \(2,\)"),
         (gym.make("Pendulum-v1"), rp.synthesize(double_integrator()), "Pass measurement="),
     ]:

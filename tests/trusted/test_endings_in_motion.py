@@ -140,10 +140,14 @@ def swinging(system, widths=(1, 1), gap=0.0, gains=((-0.5, -0.1, -0.3), (0.6, 0.
     stations = np.column_stack([[0, 0.2, 0.1], assumed, [0.2, -0.1, -0.1 + gap]])
     feedback, observer = (np.pad(np.reshape(g, (3, 1)), [(0, 0), (0, n - 1)]) for g in gains)
     design = {
-        "orbit_stations": stations[None], "orbit_widths": np.insert(widths, 1, assumed[0]), "orbit_stride": 1,
-        "orbit_tolerance": np.full(n, 0.5), "feedback_gain": feedback[None, :, None],
-        "observer_gain": observer[None, :, :, None], "gain_weights": np.ones(2 * n + 2),
-    }  # fmt: skip
+        "orbit_stations": stations[None],
+        "orbit_widths": np.insert(widths, 1, assumed[0]),
+        "orbit_stride": 1,
+        "orbit_tolerance": np.full(n, 0.5),
+        "feedback_gain": feedback[None, :, None],
+        "observer_gain": observer[None, :, :, None],
+        "gain_weights": np.ones(2 * n + 2),
+    }
     return prove(system, "local", {name: np.array(a, float) for name, a in design.items()})
 
 
@@ -220,7 +224,12 @@ def test_a_unicycle_s_turn_holds_the_worst_noise_and_its_angle_is_proved_for_man
     tube = proof_of(rp.synthesize(rp.System(**vehicles.unicycle()))).tube
     goal = tube.ending.homes[5]
     checker = proposing(
-        tube, centre=goal[:3] + [0, 0, 2 * np.pi], radius=0.01, inputs=[(0, 0)], goal=goal, region=5
+        tube,
+        centre=np.add(goal[:3], [0, 0, 2 * np.pi]),
+        radius=0.01,
+        inputs=[(0, 0)],
+        goal=goal,
+        region=5,
     )
     checker.proposal.feedback[:], checker.proposal.observer[:] = 0, 0
     assert Pursuit(tube, checker, 45).worst(targets=[44])[:, :2].max() > 0.4

@@ -65,8 +65,6 @@ def test_the_set_estimator_uses_the_newest_measurement():
     loop = Loop(spring_certificate(), "uniform")
     for _ in range(100):
         loop.step([1.0])
-        (y,), (low, high) = (
-            loop.filter._loop.estimator.transition.next_measurement,
-            (loop.filter.state_enclosure),
-        )
+        (y,) = loop.filter._loop.estimator.transition.next_measurement
+        (low, high) = loop.filter.state_enclosure
         assert y - 0.010001 <= low[0] <= high[0] <= y + 0.010001

@@ -30,10 +30,8 @@ class Attack:
         self.tube, self.plan, self.steps, model = tube, checker.accepted, steps, tube.model
         self.radius, self.system = checker.estimate.radius, model.system
         self.prover, self.turns = checker.prover, checker.estimate.turns
-        self.dynamics, self.output = (
-            Routine(self.system.dynamics).at,
-            Routine(self.system.output).at,
-        )
+        self.dynamics = Routine(self.system.dynamics).at
+        self.output = Routine(self.system.output).at
         self.process = np.hstack(
             [noise_matrix(self.system.process_noise), np.diag(model.allowance)]
         )

@@ -88,10 +88,8 @@ def test_each_cell_has_its_own_slopes_for_ever(plant):
 
 def test_margins_shrink_with_the_enclosure_and_still_hold():
     tube = tube_for(scalar(**QUIET | PLANTS["stiffness"]), "local", cell_counts=[1, 4])
-    wide, narrow = (
-        at_rest(tube),
-        at_rest(tube, centre=[0.3, 0.15], radius=[0, 0.02], inputs=[0.0375] * 6),
-    )
+    wide = at_rest(tube)
+    narrow = at_rest(tube, centre=[0.3, 0.15], radius=[0, 0.02], inputs=[0.0375] * 6)
     narrow.proposal.goal[-1] = 0.0375
     assert passes(wide)
     assert Pursuit(tube, narrow, 20).worst([[0.13], [0.17]])[:, 0].max() > 0.9
@@ -147,11 +145,9 @@ def test_an_expanded_region_covers_the_plan_s_own_remainder():
 
 
 def follow(estimator, system, inputs, p, noise=1.0):
-    rng, state, (low, high) = (
-        np.random.default_rng(0),
-        np.zeros(system.n_states),
-        estimator.model.system.initial_state,
-    )
+    rng = np.random.default_rng(0)
+    state = np.zeros(system.n_states)
+    (low, high) = estimator.model.system.initial_state
 
     def read():
         sensed = noise * system.measurement_noise * rng.choice([-1, 1], system.n_outputs)
@@ -181,10 +177,8 @@ TWO = {
 @pytest.mark.parametrize("p", [(-0.2, 0.2), (0.2, 0.2), (0.0, 0.0), (0.05, -0.13)])
 def test_the_enclosure_holds_the_parameters_and_narrows(kind, p):
     system = scalar(**TWO)
-    estimator, inputs = (
-        kind(model_of(system)),
-        np.repeat(np.random.default_rng(1).uniform(-0.2, 0.2, 100), 3),
-    )
+    estimator = kind(model_of(system))
+    inputs = np.repeat(np.random.default_rng(1).uniform(-0.2, 0.2, 100), 3)
     widths = follow(estimator, system, inputs, p)
     assert estimator.fault is None and (widths[1:] < (0.2 if kind is BankEstimator else 0.41)).all()
 
@@ -292,9 +286,14 @@ def test_a_constraint_on_the_input_holds_for_the_rounded_one():
 
 def test_inputs_that_take_turns_may_each_command_only_their_share():
     system = rp.System(
-        dynamics=lambda x, u: 0.5 * x + 0.01 * u, output=lambda x: x, state_bounds=([-1, -1], [1, 1]),
-        actions=CROSS, process_noise=0, measurement_noise=0, initial_state=[0, 0],
-    )  # fmt: skip
+        dynamics=lambda x, u: 0.5 * x + 0.01 * u,
+        output=lambda x: x,
+        state_bounds=([-1, -1], [1, 1]),
+        actions=CROSS,
+        process_noise=0,
+        measurement_noise=0,
+        initial_state=[0, 0],
+    )
     tube = tube_for(system, "local", feedback=np.zeros(4), observer=np.zeros(4))
     assert passes(proposing(tube, inputs=[(1, 0), (0.49, 1.49)]))
     assert not passes(proposing(tube, inputs=[(1, 0), (0.51, 0)]))

@@ -91,7 +91,7 @@ class Goals(Record, Shared):
         self.highest = np.maximum(high - pad, ending.homes)
 
     def _follow_the_state(self, ending: Ending) -> None:
-        """A standstill can begin anywhere. For an orbit, all but place and heading must be right."""
+        """A standstill can begin anywhere. For an orbit, only place and heading are free."""
         model, n, half = ending.model, ending.model.n, ending.model.limits.half_width
         is_free = ending.is_free == 1 if isinstance(ending, Orbits) else np.ones(n, bool)
         self.is_restless = self.follows_state = True

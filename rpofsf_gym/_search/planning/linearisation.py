@@ -51,10 +51,8 @@ class Linearisation(Record):
             self.curved_jacobian = _curved_jacobian(limits)
         self.middle = np.zeros(size)
         self.curved_slopes, self.scales = np.zeros((curved, size)), np.ones((horizon + 1, curved))
-        self.margins, self.curved_point = (
-            np.zeros(len(limits.rows)),
-            np.zeros(limits.curved.n_inputs),
-        )
+        self.margins = np.zeros(len(limits.rows))
+        self.curved_point = np.zeros(limits.curved.n_inputs)
 
 
 @built_once
@@ -68,11 +66,9 @@ def _curved_jacobian(limits: Limits) -> Routine:
 def linearise(problem: Linearisation, are_slopes_new: bool) -> bool:
     """Set the bounds on the reference's changes, and if asked the slopes too."""
     proposer, qp = problem.proposer, problem.qp
-    checker, reference, margins = (
-        proposer.checker,
-        proposer.reference,
-        proposer.guesses.expected.margins,
-    )
+    checker = proposer.checker
+    reference = proposer.reference
+    margins = proposer.guesses.expected.margins
     limits, n, size = checker.model.limits, checker.model.n, reference.shape[1]
     rows, width = len(limits.rows), size + qp.normals.shape[1]
     for i in range(n):
@@ -135,18 +131,14 @@ def _bound_curved(
 @native
 def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
     proposer, qp = problem.proposer, problem.qp
-    checker, goals, region, offsets = (
-        proposer.checker,
-        proposer.goals,
-        proposer.region,
-        qp.ball_offset,
-    )
+    checker = proposer.checker
+    goals = proposer.goals
+    region = proposer.region
+    offsets = qp.ball_offset
     plan, ending, limits, n = checker.proposal, goals.ending, checker.model.limits, len(qp.start)
-    lasting, reach, goal = (
-        proposer.guesses.expected.margins[qp.steps],
-        ending.reaches[region],
-        plan.goal,
-    )
+    lasting = proposer.guesses.expected.margins[qp.steps]
+    reach = ending.reaches[region]
+    goal = plan.goal
     size, rows, first = len(goal), len(limits.rows), len(qp.upper) - len(qp.ends)
     tangents, count, upper = goals.tangents[region], len(qp.extras) - 1, qp.upper
     copy(proposer.goal, goal)
@@ -196,11 +188,9 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
                 room = limits.high[r] - dot(limits.rows[r], problem.middle, size) - lasting[r]
                 room -= ending.extents[region, r]
             if r < rows:
-                normal, scale, growth = (
-                    limits.rows[r],
-                    sign / limits.scale[r],
-                    reach[r] / limits.scale[r],
-                )
+                normal = limits.rows[r]
+                scale = sign / limits.scale[r]
+                growth = reach[r] / limits.scale[r]
                 upper[first + row] = room / limits.scale[r] - radius * growth
             else:
                 normal, scale, growth = problem.curved_slopes[r - rows], 1.0, 0.0

@@ -40,12 +40,10 @@ class SafetyNlp:
         if points is None:
             return False
         checker, proposer, model = self._planner.checker, self._planner.proposer, self._tube.model
-        plan, ending, gain, n = (
-            checker.proposal,
-            self._tube.ending,
-            self._tube.feedback_gains[0],
-            model.n,
-        )
+        plan = checker.proposal
+        ending = self._tube.ending
+        gain = self._tube.feedback_gains[0]
+        n = model.n
         plan.steps = plan.handover = len(points) - 1
         plan.region, plan.goal[:] = 0, ending.homes[0]
         plan.offset[:] = points[0, :n] - checker.estimate.centre

@@ -101,10 +101,8 @@ class Planner(Record):
         if seconds is None:
             self._search(self, takes_any, solves, solves)
             return self.tier
-        deadline, is_paused = (
-            time.perf_counter() + seconds,
-            self._search(self, takes_any, 0, solves),
-        )
+        deadline = time.perf_counter() + seconds
+        is_paused = self._search(self, takes_any, 0, solves)
         while is_paused and solves > 0 and time.perf_counter() < deadline:
             is_paused, solves = self._resume(self, 1, solves), solves - 1
         return self.tier

@@ -81,19 +81,15 @@ class Qp(Record):
         self.ball, self.ball_offset = np.zeros((n, n + extras)), np.zeros(n)
         self.cuts = np.zeros((_CUTS_PER_STATE * n, n))
         rows, most = horizon * (size + further) + ends, min(variables + 32, _MOST_ACTIVE)
-        self.steps, self.slopes, self.gains = (
-            horizon,
-            np.zeros((horizon, n, size)),
-            np.zeros((horizon, m, n)),
-        )
+        self.steps = horizon
+        self.slopes = np.zeros((horizon, n, size))
+        self.gains = np.zeros((horizon, m, n))
         self.normals, self.ends = np.zeros((horizon, further, size)), np.zeros((ends, n + extras))
         self.weights, self.base, self.z = (np.zeros(variables) for _ in range(3))
         self.lower, self.upper, self.values = np.full(rows, -np.inf), np.zeros(rows), np.zeros(rows)
-        self.start, self.changes, self.extras = (
-            np.zeros(n),
-            np.zeros((horizon + 1, size)),
-            np.zeros(extras),
-        )
+        self.start = np.zeros(n)
+        self.changes = np.zeros((horizon + 1, size))
+        self.extras = np.zeros(extras)
         self.rows, self.gradients = np.zeros(most, int), np.zeros((most, variables))
         self.sides, self.multipliers, self.products, self.direction = (
             np.zeros(most) for _ in range(4)
@@ -368,7 +364,5 @@ def _drop(qp: Qp, dropped: int, listed: int) -> None:
         cosine, sine = factor[a, a] / length, factor[a, a + 1] / length
         for b in range(a, qp.active):
             first, second = factor[b, a], factor[b, a + 1]
-            factor[b, a], factor[b, a + 1] = (
-                cosine * first + sine * second,
-                cosine * second - sine * first,
-            )
+            factor[b, a] = cosine * first + sine * second
+            factor[b, a + 1] = cosine * second - sine * first

@@ -48,18 +48,14 @@ class Proposer(Record):
         self, checker: Checker, goals: Goals, guesses: Guesses, schedule: Schedule
     ) -> None:
         self.checker, self.goals, self.guesses, plan = checker, goals, guesses, checker.proposal
-        self.gains, self.reference = (
-            GainPass(schedule, plan),
-            plan.points[: len(guesses.least)].copy(),
-        )
+        self.gains = GainPass(schedule, plan)
+        self.reference = plan.points[: len(guesses.least)].copy()
         self.goal, self.scratch = np.zeros_like(plan.goal), np.zeros_like(plan.goal)
         self.hoped = np.zeros_like(plan.lasting)
         # The paper's plans have the whole horizon.
         self.shortest = len(plan.points) - 1 if checker.prover.has_free_start else 1
-        dtype, (least, most) = (
-            np.float32 if checker.rounds_action else float,
-            checker.model.system.input_bounds,
-        )
+        dtype = np.float32 if checker.rounds_action else float
+        (least, most) = checker.model.system.input_bounds
         # A cast may round a bound outward: float32(0.1) > 0.1.
         low, high = least.astype(dtype), most.astype(dtype)
         self.lowest = np.where(low < least, np.nextafter(low, high), low)
@@ -129,24 +125,24 @@ def submit(proposer: Proposer, steps: int) -> bool:
     is_accepted = check(checker)
     settling = len(plan.points) - len(proposer.reference)
     if not is_accepted and plan.handover < steps + settling and _fails_only_later(proposer):
-        # The errors of a manoeuvre take time to decay, and only the plan's own tube sees them do.
-        for k in range(steps, steps + settling):
-            _follow_ending(proposer, k)
-        plan.steps = plan.handover = steps + settling
-        set_gains(proposer.gains)
-        is_accepted = check(checker)
+        is_accepted = check_settled(proposer, steps)
     if checker.has_margins:
         learn(guesses, plan, is_accepted, NEARBY)
     return is_accepted
 
 
 @native
-def _follow_ending(proposer: Proposer, k: int) -> None:
+def check_settled(proposer: Proposer, steps: int) -> bool:
+    """The errors of a manoeuvre take time to decay, and only the plan's own tube sees them do."""
     plan, n = proposer.checker.proposal, proposer.checker.model.n
-    feed_back(proposer, plan.points[k], 0, plan.goal, proposer.goals.gains[plan.region])
-    run(proposer.checker.model.dynamics.value, plan.points[k], plan.points[k + 1])
-    for i in range(n):
-        plan.goal[i] += plan.motion[i] if proposer.goals.ending.is_moving[i] else 0.0
+    plan.steps = plan.handover = steps + len(plan.points) - len(proposer.reference)
+    for k in range(steps, plan.steps):
+        feed_back(proposer, plan.points[k], 0, plan.goal, proposer.goals.gains[plan.region])
+        run(proposer.checker.model.dynamics.value, plan.points[k], plan.points[k + 1])
+        for i in range(n):
+            plan.goal[i] += plan.motion[i] if proposer.goals.ending.is_moving[i] else 0.0
+    set_gains(proposer.gains)
+    return check(proposer.checker)
 
 
 @native

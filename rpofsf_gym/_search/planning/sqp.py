@@ -12,14 +12,12 @@ import math
 import numpy as np
 
 from ..._native import Record, Vector, entry, native, run
-from ..._trusted.checker import check
 from ..._trusted.plan import copy, copy_rows
-from .gains import set_gains
 from .goals import nearest_region, polish
 from .guesses import learn
 from .linearisation import Linearisation, linearise
 from .qp import dot, shift_rows, solve
-from .rollouts import Proposer, feed_back, is_hopeful, receivable, start_with, submit
+from .rollouts import Proposer, check_settled, feed_back, is_hopeful, receivable, start_with, submit
 
 # How far past its bounds a target may lie, in half-widths. Further ones would cost precision.
 FURTHEST_TARGET = 100
@@ -64,11 +62,9 @@ class Sqp(Record):
     action: Vector
 
     def __init__(self, proposer: Proposer) -> None:
-        self.proposer, self.problem, self.aimed = (
-            proposer,
-            Linearisation(proposer),
-            proposer.goal.copy(),
-        )
+        self.proposer = proposer
+        self.problem = Linearisation(proposer)
+        self.aimed = proposer.goal.copy()
         self.target, self.nearest, self.action = (np.zeros_like(proposer.lowest) for _ in range(3))
 
 
@@ -150,11 +146,9 @@ def iterate(sqp: Sqp, is_last: bool) -> bool:
 @native
 def _set_cost(sqp: Sqp) -> None:
     """The variables are scaled so that the cost is `|z|^2 / 2`, with the reference at `base`."""
-    qp, reference, limits = (
-        sqp.problem.qp,
-        sqp.proposer.reference,
-        sqp.proposer.checker.model.limits,
-    )
+    qp = sqp.problem.qp
+    reference = sqp.proposer.reference
+    limits = sqp.proposer.checker.model.limits
     n, m, extras, widest = len(qp.start), len(sqp.target), len(qp.extras), 0.0
     for j in range(m):
         widest = max(widest, limits.half_width[n + j])
@@ -283,11 +277,9 @@ def _guess_again(sqp: Sqp) -> None:
     for k in range(1, qp.steps + 1):
         run(proposer.checker.model.dynamics.value, plan.points[k - 1], plan.points[k])
         feed_back(proposer, plan.points[k], k, proposer.reference[k], qp.gains[qp.steps - 1])
-    plan.steps = plan.handover = qp.steps
-    set_gains(proposer.gains)
     if sqp.to_beat < math.inf:
         return
-    is_accepted = check(proposer.checker)
+    is_accepted = check_settled(proposer, qp.steps)
     sqp.has_plan = is_accepted
     if proposer.checker.has_margins:
         learn(proposer.guesses, plan, is_accepted, _LEAST_CAUTION)

@@ -45,11 +45,9 @@ def cover(
     regions, model = [build(anchor)], anchor.model
     samples = np.array(list(_equilibria(anchor, axes, margins))).reshape(-1, anchor.point.size)
     is_angle, half = np.append(model.is_angle, [0] * model.m), model.limits.half_width
-    gaps, is_open, design = (
-        np.full(len(samples), np.inf),
-        np.ones(len(samples), bool),
-        regions[0][0],
-    )
+    gaps = np.full(len(samples), np.inf)
+    is_open = np.ones(len(samples), bool)
+    design = regions[0][0]
     for attempt in range(2 * _MOST_REGIONS):
         offsets = wrapped(samples - design.equilibrium, is_angle)
         # Nothing lies beyond a limit, so a core that reaches one covers all up to it.
@@ -181,19 +179,15 @@ def _shared_square(anchor: Anchor, gain: Array, near: Array) -> Array:
 
 def braking_room(anchor: Anchor) -> Array:
     """The room of each state and input; but no more than braking takes, for a position."""
-    n, room = (
-        anchor.model.n,
-        np.minimum(anchor.room[: anchor.point.size], anchor.model.limits.half_width),
-    )
+    n = anchor.model.n
+    room = np.minimum(anchor.room[: anchor.point.size], anchor.model.limits.half_width)
     shares = room / anchor.model.limits.half_width
     # The steps in which full input takes the fastest state across its room.
     reached, response, steps = np.zeros(n), anchor.b * shares[n:], 0
     while steps < 200 and (reached < shares[:n]).all():
-        reached, response, steps = (
-            reached + abs(response).sum(axis=1),
-            anchor.a @ response,
-            steps + 1,
-        )
+        reached = reached + abs(response).sum(axis=1)
+        response = anchor.a @ response
+        steps = steps + 1
     others = abs(anchor.a - np.diag(anchor.a.diagonal()))
     is_position = (others.sum(axis=0) < 0.01 * others.sum(axis=1)) & (
         abs(anchor.a.diagonal() - 1) < 1e-3

@@ -152,10 +152,8 @@ def _deepest(model: Model, moving: Moving) -> Array | None:
     slope = ca.Function("slope", [scaled], [ca.jacobian(residual, scaled)])(0).full()
     residual /= np.maximum(abs(np.nan_to_num(slope)).sum(axis=1), 1e-6)
     variables, rows = ca.vertcat(scaled, slack), ca.vertcat(residual, further / spread + slack)
-    solver, ones = (
-        Ipopt({"x": variables, "f": barrier, "g": ca.densify(rows)}),
-        np.ones(slack.numel()),
-    )
+    solver = Ipopt({"x": variables, "f": barrier, "g": ca.densify(rows)})
+    ones = np.ones(slack.numel())
     for guess in guesses:
         solution = solver.solve(
             x0=np.append(guess, 0.1 * ones),

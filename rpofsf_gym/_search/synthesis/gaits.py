@@ -1,5 +1,6 @@
 """Closed courses on which a vehicle can be held: circles, and shuttles back and forth."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ def gaits(model: Model, rest: Array | None) -> Iterator[Gait]:
 
 
 def _own_excess(model: Model, axis: int) -> Callable[[Array, float], Array]:
-    """The excess of the limits that no place or heading changes, if a share of the range is kept."""
+    """The excess of the limits that no place or heading changes, with a share of room kept."""
     limits, is_moved = model.limits, np.append(free_states(model), [False] * model.m)
     is_moved[[axis, *np.flatnonzero(model.is_assumed)]] = True
     curved = dependence(Graph(limits.curved_function))[0][:, : len(is_moved)]
@@ -75,10 +76,8 @@ class _Turns:
     def __init__(self, model: Model, axis: int) -> None:
         self._model, self._axis, self._is_free, n = model, axis, free_states(model), model.n
         self._is_steady = ~self._is_free & (model.is_assumed == 0) & (np.arange(n) != axis)
-        self._varied, self._excess = (
-            np.append(self._is_steady, [True] * model.m),
-            _own_excess(model, axis),
-        )
+        self._varied = np.append(self._is_steady, [True] * model.m)
+        self._excess = _own_excess(model, axis)
         self._centre = np.mean(model.domain, axis=0)
         is_centred = self._is_steady & ~model.slides[:n]
         self._centre[:n] = np.where(is_centred, self._centre[:n], start_of(model.system))
@@ -165,16 +164,14 @@ class _Turns:
                 return
             turns = [abs(self._turn(shares)) for shares in sides]
             is_on_the_spot = self._radius(sides[0]) * turns[0] < 0.01 * self._stride
-            tightest, period = (
-                tightest or self._radius(sides[0]),
-                max(int(np.ceil(2 * np.pi / max(turns))), 8),
-            )
+            tightest = tightest or self._radius(sides[0])
+            period = max(int(np.ceil(2 * np.pi / max(turns))), 8)
             sides = [s for s, turn in zip(sides, turns, strict=True) if turn > 0.98 * max(turns)]
             copies, stride = -(-_ON_A_CIRCLE // period), max(period // _ON_A_CIRCLE, 1)
             spacing, cycles = 2 * np.pi / period / copies, [self._cycle(s, period) for s in sides]
             yield Gait(
                 cycles[: 1 if is_on_the_spot else 2],
-                spacing * np.arange(copies),
+                np.arange(copies, dtype=float) * spacing,
                 stride,
                 self._axis,
                 spacing * stride,
@@ -195,11 +192,12 @@ def _shuttle(model: Model, axis: int, rest: Array, channel: int, period: int) ->
         rest,
     )
 
-    def cycle(heading: float) -> Array:
+    def shuttle(amplitude: float, heading: float) -> Array:
         start = np.where(np.arange(n) == axis, heading, rest[:n])
         return _closed(model, start, rest[n:] + amplitude * wave)
 
     for amplitude in _SHUTTLE_EFFORT * 0.75 ** np.arange(12):
+        cycle = functools.partial(shuttle, amplitude)
         stations = cycle(rest[axis])
         swing = np.ptp(stations[:, axis]) / 2
         if swing < 0.3 * half[axis] and all(excess(point, 0.4).max() < 0 for point in stations):

@@ -185,10 +185,8 @@ def _tuned_by_expansion(
         trial = np.maximum(factor * tuner.margins[: half.size], 1e-3 * half)
         region = around(anchor, axes, trial)
         margins = steady_margins(region, tuner.gains, 0.0)
-        share, taken = (
-            (margins / region.room)[axes].max(initial=0),
-            (margins / anchor.whole_room).max(),
-        )
+        share = (margins / region.room)[axes].max(initial=0)
+        taken = (margins / anchor.whole_room).max()
         least = min(least, taken)
         if share < best and taken < _DEARER * least:
             best, extents = share, trial
@@ -271,10 +269,8 @@ def one_equilibrium(region: RegionDesign, gains: Gains) -> Design:
 def _listed(
     anchor: Anchor, regions: list[tuple[RegionDesign, Gains]], weights: Array | None
 ) -> Design:
-    model, each = (
-        anchor.model,
-        [one_equilibrium(*r) | {"terminal_core": r[0].core} for r in regions],
-    )
+    model = anchor.model
+    each = [one_equilibrium(*r) | {"terminal_core": r[0].core} for r in regions]
     design = {name: np.array([one[name] for one in each]) for name in each[0]}
     for name in ("terminal_core", "terminal_region"):
         design[name] = design[name].clip(-NO_LIMIT, NO_LIMIT)

@@ -103,10 +103,8 @@ def find_observers(model: Model) -> list[Observer]:
     slopes = extreme_slopes(enclosed.dynamics, half, model.limits.half_width)[:, :, :n]
     readings = extreme_slopes(enclosed.output, output_scale, half, most=4)
     noise = np.zeros((n + model.p, process.shape[1] + sensor.shape[1]))
-    noise[:n, : process.shape[1]], noise[n:, process.shape[1] :] = (
-        process,
-        sensor / output_scale[:, None],
-    )
+    noise[:n, : process.shape[1]] = process
+    noise[n:, process.shape[1] :] = sensor / output_scale[:, None]
     noise /= abs(noise).max()
 
     weight, injection = cp.Variable((n, n), symmetric=True), cp.Variable((n, model.p))

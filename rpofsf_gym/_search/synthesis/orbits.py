@@ -31,7 +31,7 @@ _DRIFT, _ROOMIER, _DEARER = 8, 1.12, 1.2
 
 
 class _Trial:
-    """Keeps the best weights of the gains for one cycle of a gait, and the widths that they need."""
+    """Keeps the best weights of the gains for one cycle of a gait, and the widths they need."""
 
     def __init__(self, model: Model, gait: Gait) -> None:
         self.model, self.gait, n, half = model, gait, model.n, model.limits.half_width
@@ -65,7 +65,8 @@ class _Trial:
     def _remainder(self, widths: Array) -> Array:
         """At a few stations, within these widths."""
         found, self._step.reach[:] = [], widths * self._is_bounded
-        for self._step.point[:] in self._stations[:: len(self._stations) // _SAMPLED + 1]:
+        for station in self._stations[:: len(self._stations) // _SAMPLED + 1]:
+            self._step.point[:] = station
             machine_code(expand)(self._step)
             found.append(self._step.remainder.copy())
         return np.asarray(0.6 * np.mean(found, axis=0) + 0.4 * np.max(found, axis=0))
@@ -77,7 +78,7 @@ class _Trial:
         return np.asarray(usual + bound.reach(missed))[: len(self._room)]
 
     def _try(self, logs: Array) -> None:
-        """The remainders widen the tube, and the tube the remainders. The cost is where that ends."""
+        """Remainders widen the tube, and the tube the remainders. The cost is where that ends."""
         deliver_signals()
         model, n = self.model, self.model.n
         with contextlib.suppress(CertificateError, np.linalg.LinAlgError):
@@ -130,10 +131,8 @@ class _Trial:
 
         False if none hold their own tube.
         """
-        gains, is_bounded = (
-            periodic_gains(*slopes_along(self._parts), self.weights)[:2],
-            self._is_bounded,
-        )
+        gains = periodic_gains(*slopes_along(self._parts), self.weights)[:2]
+        is_bounded = self._is_bounded
 
         def needed(widths: Array) -> Array:
             parts = Cycles(self.model, self._stations[None], widths).enclose(0)

@@ -42,6 +42,9 @@ _ROOMY = 0.3
 _WORTH_THE_TIME = 1.1
 _ORBIT_RUNGS = 8, 12, 20, 30, 50, 80
 _LESS_UNKNOWN = "Narrower parameters or disturbances may also help."
+_OTHER_ENDINGS = (
+    ' With method="auto" and no equilibrium, plans may also end in a standstill or on an orbit.'
+)
 _LESS_NOISE = "Less noise, a better sensor or a wider limit would make room"
 
 
@@ -96,8 +99,7 @@ def _without_equilibrium(
 ) -> Proof:
     """End in a standstill, or else on an orbit."""
     if method not in ("auto", "local") or model.system.equilibrium is not None:
-        hint = ' With method="auto" and no equilibrium, plans may also end in a standstill or on an orbit.'
-        raise SynthesisError(failure + hint * has_no_rest)
+        raise SynthesisError(failure + _OTHER_ENDINGS * has_no_rest)
     progress("looking for a standstill")
     for home in standstills(model):
         proof = _proved(model, "local", {"standstill": home}).with_horizon(
@@ -111,14 +113,8 @@ def _without_equilibrium(
         try:
             if design := design_orbit(model, find_rest(model), progress):
                 progress("proving the orbits")
-                proof = _proved(model, "local", design)
-                return (
-                    proof.with_horizon(horizon)
-                    if horizon
-                    else _freest_horizon(
-                        proof.with_horizon(_ORBIT_RUNGS[0]), progress, _ORBIT_RUNGS
-                    )
-                )
+                proof = _proved(model, "local", design).with_horizon(horizon or _ORBIT_RUNGS[0])
+                return proof if horizon else _freest_horizon(proof, progress, _ORBIT_RUNGS)
         except CertificateError as error:
             reasons.append(f"Nor can an orbit: {error}.")
     raise SynthesisError("\n".join(filter(None, reasons)))

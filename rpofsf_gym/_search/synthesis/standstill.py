@@ -33,10 +33,10 @@ def why_no_standstill(model: Model) -> str:
         if (drifting := np.flatnonzero(is_unchanged & is_settling)).size:
             listed = ", ".join(f"{names[k]} by {noise[k]:.3g}" for k in drifting)
             return (
-                f"No standstill can hold it either: with the input at {inputs.tolist()}, noise still "
-                f"moves {listed} a step, which adds up for ever. If that noise vanishes at rest, as "
-                "slip or a gain error does, make it a disturbance that multiplies the input, such as "
-                "u[0] * (1 + w[0]). Otherwise the input must be able to push both ways."
+                f"No standstill can hold it either: with the input at {inputs.tolist()}, noise "
+                f"still moves {listed} a step, which adds up for ever. If that noise vanishes at "
+                "rest, as slip or a gain error does, make it a disturbance that multiplies the "
+                "input, such as u[0] * (1 + w[0]). Otherwise the input must push both ways."
             )
     return ""
 

@@ -42,7 +42,7 @@ class Trials:
 
     def has_plan_at_rest(self) -> bool:
         state = self._proof.tube.ending.homes[0, : self._model.n]
-        return self._model.limits.reads_context.any() or self.has_plan(state, 0 * state)
+        return bool(self._model.limits.reads_context.any()) or self.has_plan(state, 0 * state)
 
     def starts(self, stops_at_one: bool = False) -> float:
         """The share of the initial states from which a plan exists."""

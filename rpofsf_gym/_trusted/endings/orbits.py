@@ -47,10 +47,8 @@ class Cycles:
         self.stations = np.where(is_assumed, np.mean(model.domain, axis=0), stations)
         self.widths = np.where(is_free | is_assumed, np.inf, widths)
         self._reach = np.where(is_assumed, SLACK * model.limits.half_width, widths * ~is_free)
-        low, high = (
-            self.stations.min(axis=(0, 1)) - self.widths,
-            self.stations.max(axis=(0, 1)) + self.widths,
-        )
+        low = self.stations.min(axis=(0, 1)) - self.widths
+        high = self.stations.max(axis=(0, 1)) + self.widths
         low, high = np.clip([low, high], *model.limits.box)
         # Only its allowances for rounding are used. They hold wherever the orbit lies.
         self._hull = model.enclose((low, high), _HULL_EFFORT, hull_only=True)

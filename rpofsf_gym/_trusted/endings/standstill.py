@@ -44,15 +44,13 @@ class Standstill(Ending):
             )
         is_unchanged, reads = held_input(model.dynamics.graph, inputs)
         is_still = is_unchanged & ~model.process_noise.any(axis=1)
-        is_free = np.isinf(model.limits.box).all(axis=0)[:n] & ~model.limits.reads[:n]
+        is_free = np.isinf(model.limits.box)[:, :n].all(axis=0) & ~model.limits.reads[:n]
         is_free &= (model.slides[:n] & ~is_still) & (model.is_assumed == 0)
         for _ in range(n):
             is_free &= ~reads[~is_free].any(axis=0)
-        self.is_free, self.is_settling, self.noise = (
-            is_free,
-            ~(is_still | is_free),
-            model.process_box,
-        )
+        self.is_free = is_free
+        self.is_settling = ~(is_still | is_free)
+        self.noise = model.process_box
         self.limits = model.exact_limits.for_any_margin()
         self.metrics = np.diag(1 / half[:n])[None]
         self.reaches = np.linalg.norm(model.limits.rows[:, :n] * half[:n], axis=1)[None] + 1e-300

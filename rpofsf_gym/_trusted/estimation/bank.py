@@ -42,10 +42,8 @@ class BankEstimator(Estimator):
             boxes = np.array([(each.states.low, each.states.high) for each in self._alive])
             if not (widest := self._widest(boxes)):
                 break
-            source, spare = (
-                self._alive[widest[0]],
-                next(m for m in self._members if m not in self._alive),
-            )
+            source = self._alive[widest[0]]
+            spare = next(m for m in self._members if m not in self._alive)
             spare.become(source)
             for member, box in zip(
                 (source, spare), _halves(boxes[widest[0]], widest[1]), strict=True
@@ -71,10 +69,8 @@ class BankEstimator(Estimator):
         first, estimate = alive[0], self.estimate
         self.fault, self.contradicted = first.fault, first.contradicted
         self.earlier[:], self.newest[:] = first.earlier, first.newest
-        estimate.known_safe, estimate.is_measured = (
-            first.estimate.known_safe,
-            first.estimate.is_measured,
-        )
+        estimate.known_safe = first.estimate.known_safe
+        estimate.is_measured = first.estimate.is_measured
         estimate.turns = first.estimate.turns
         centres, radii = np.array([(m.estimate.centre, m.estimate.radius) for m in alive]).swapaxes(
             0, 1

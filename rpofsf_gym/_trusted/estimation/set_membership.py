@@ -82,17 +82,13 @@ class SetEstimator(Estimator):
         """Take over the set of another that has no fault."""
         for name in "low", "high", "centre", "generators", "shape", "slop", "extent":
             getattr(self.states, name)[:] = getattr(other.states, name)
-        self.newest[:], self.estimate.turns, self.block = (
-            other.newest,
-            other.estimate.turns,
-            other.block,
-        )
-        self.fault, self.contradicted, self.inflation, self.states.is_trusted = (
-            None,
-            False,
-            1.0,
-            True,
-        )
+        self.newest[:] = other.newest
+        self.estimate.turns = other.estimate.turns
+        self.block = other.block
+        self.fault = None
+        self.contradicted = False
+        self.inflation = 1.0
+        self.states.is_trusted = True
 
     def review(self) -> None:
         """Put into words what an update found unusual."""
@@ -144,10 +140,8 @@ def _predict(estimator: SetEstimator, known_safe: bool) -> None:
     n, limits, per_step = len(states.low), estimator.model.limits, estimator.per_step
     centre_box(states)
     for i in range(n):
-        step.point[i], step.reach[i] = (
-            states.middle[i],
-            states.radius[i] if states.is_trusted else 0.0,
-        )
+        step.point[i] = states.middle[i]
+        step.reach[i] = states.radius[i] if states.is_trusted else 0.0
         states.gain[i] = states.radius[i] + estimator.process_box[i]
     for j in range(len(estimator.action)):
         step.point[n + j] = estimator.action[j]
@@ -209,10 +203,8 @@ def _wrap_angles(estimator: SetEstimator) -> None:
         if estimator.model.is_angle[i] and turns != 0:
             shift = 2 * math.pi * turns
             blur = ULPS * (abs(states.low[i]) + abs(states.high[i]) + abs(states.centre[i]))
-            states.low[i], states.high[i] = (
-                states.low[i] - shift - blur,
-                states.high[i] - shift + blur,
-            )
+            states.low[i] = states.low[i] - shift - blur
+            states.high[i] = states.high[i] - shift + blur
             states.centre[i], states.slop[i] = states.centre[i] - shift, states.slop[i] + blur
 
 

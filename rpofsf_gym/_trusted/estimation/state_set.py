@@ -46,11 +46,9 @@ class StateSet(Record):
         self.low, self.high, self.centre, self.slop = (np.zeros(n) for _ in range(4))
         self.middle, self.radius, self.extent, self.gain = (np.zeros(n) for _ in range(4))
         self.generators, self.spare_generators = np.zeros((n, count)), np.zeros((n, count))
-        self.shape, self.spare_shape, self.seen = (
-            np.zeros((n, n)),
-            np.zeros((n, n)),
-            np.zeros(count),
-        )
+        self.shape = np.zeros((n, n))
+        self.spare_shape = np.zeros((n, n))
+        self.seen = np.zeros(count)
 
 
 @native

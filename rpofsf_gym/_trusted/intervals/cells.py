@@ -101,10 +101,8 @@ class CellEnclosure:
 
     def _is_small(self, box: Box) -> bool:
         """Whether the enclosure on the box is close to the sum of the changes along each axis."""
-        middle, is_axis = (
-            box[0] / 2 + box[1] / 2,
-            np.eye(len(box[0]), dtype=bool)[self._function.curved],
-        )
+        middle = box[0] / 2 + box[1] / 2
+        is_axis = np.eye(len(box[0]), dtype=bool)[self._function.curved]
         ends = [np.where(is_axis, end, middle) for end in box]
         low, high = self.on(np.vstack([box[0], *ends]), np.vstack([box[1], *ends])).slopes
         changes = abs(np.subtract(*np.split(low[1:], 2))).sum(axis=0)

@@ -25,15 +25,13 @@ SIN, COS, TAN, SINH, COSH = ca.OP_SIN, ca.OP_COS, ca.OP_TAN, ca.OP_SINH, ca.OP_C
 ASIN, ACOS, ATAN, ATAN2, HYPOT = ca.OP_ASIN, ca.OP_ACOS, ca.OP_ATAN, ca.OP_ATAN2, ca.OP_HYPOT
 TANH, ASINH, ACOSH, ATANH = ca.OP_TANH, ca.OP_ASINH, ca.OP_ACOSH, ca.OP_ATANH
 FABS, SIGN, COPYSIGN, FMIN, FMAX = ca.OP_FABS, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FMIN, ca.OP_FMAX
-LT, LE, EQ, NE, NOT, AND, OR = (
-    ca.OP_LT,
-    ca.OP_LE,
-    ca.OP_EQ,
-    ca.OP_NE,
-    ca.OP_NOT,
-    ca.OP_AND,
-    ca.OP_OR,
-)
+LT = ca.OP_LT
+LE = ca.OP_LE
+EQ = ca.OP_EQ
+NE = ca.OP_NE
+NOT = ca.OP_NOT
+AND = ca.OP_AND
+OR = ca.OP_OR
 ASSIGN, IF_ELSE_ZERO = ca.OP_ASSIGN, ca.OP_IF_ELSE_ZERO
 # Patterns of several operations, whose parts are not independent.
 IF_ELSE, EITHER_ORDER, LEG_OVER_HYPOT = -1, -2, -3

@@ -77,10 +77,8 @@ class JointErrors:
         gain: Array,
         believed: Enclosed | None = None,
     ) -> None:
-        self.is_linear, self.believed = (
-            model.has_assumed or believed is not None,
-            believed or enclosed,
-        )
+        self.is_linear = model.has_assumed or believed is not None
+        self.believed = believed or enclosed
         self.model, self.enclosed, self.feedback, self.gain = model, enclosed, feedback, gain
         n, m, p, rows = model.n, model.m, model.p, model.limits.rows
         dynamics, output = enclosed.dynamics, enclosed.output
@@ -221,7 +219,7 @@ class AllTimeBound:
             exceeds `amplifier @ f`.
         noise_total: The bound without remainders, from a start with no error.
         steady: The same with remainders, and `growth` what each level adds to it.
-        steady_margins: `steady` on the constraint rows, with the `offsets` for the action's rounding.
+        steady_margins: `steady` on the constraint rows, with the `offsets` for rounded actions.
         pushes: See `JointErrors.pushes`.
     """
 

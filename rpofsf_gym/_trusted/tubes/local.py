@@ -117,10 +117,8 @@ class LocalProver(Prover):
     def __init__(self, model: Model, lasting: LastingBounds, horizon: int) -> None:
         n, half = model.n, model.limits.half_width
         self.model, self.lasting, self.prove = model, lasting, machine_code(_prove)
-        self.dynamics, self.output = (
-            Expansion(model.dynamics.expandable),
-            Expansion(model.output.expandable),
-        )
+        self.dynamics = Expansion(model.dynamics.expandable)
+        self.output = Expansion(model.output.expandable)
         self.process = with_box(model.process_noise, model.allowance)
         self.sensor = with_box(model.measurement_noise, model.reading_rounding)
         self.carry, self.owed = np.zeros((n, model.m)), np.zeros(n)

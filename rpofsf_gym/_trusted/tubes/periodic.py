@@ -26,8 +26,8 @@ def station_errors(
     model: Model, parts: Sequence[Enclosed], feedback: Array, observer: Array
 ) -> list[JointErrors]:
     return [
-        JointErrors(model, part, *gains, part)
-        for part, *gains in zip(parts, feedback, observer, strict=True)
+        JointErrors(model, part, law, gain, part)
+        for part, law, gain in zip(parts, feedback, observer, strict=True)
     ]
 
 
@@ -54,11 +54,9 @@ class PeriodicBound:
         noise = np.roll(np.dstack([stacked("noise"), entry * floors]), 1, axis=0)
         growth = np.roll(entry * stacked("growth")[:, None], 1, axis=0)
         passed, split = np.tile(np.eye(2 * n), (period, 1, 1)), np.eye(2 * n) + np.eye(2 * n, k=n)
-        total, summed, peak = (
-            np.zeros((*watch.shape[:2], noise.shape[2])),
-            np.zeros_like(watch),
-            np.zeros(watch.shape[1:]),
-        )
+        total = np.zeros((*watch.shape[:2], noise.shape[2]))
+        summed = np.zeros_like(watch)
+        peak = np.zeros(watch.shape[1:])
         peaks, noises = list[Array](), list[Array]()
         for k in itertools.count():
             if k % period == 0:
@@ -72,11 +70,9 @@ class PeriodicBound:
             seen = watch[now] @ passed
             peak = np.maximum(peak, abs(seen[::stride] @ split).max(axis=0))
             if k & (k + 1) == 0:
-                peaks, noises, peak = (
-                    [*peaks, peak],
-                    [*noises, total.sum(axis=2).max(axis=0)],
-                    0 * peak,
-                )
+                peaks = [*peaks, peak]
+                noises = [*noises, total.sum(axis=2).max(axis=0)]
+                peak = 0 * peak
             total[now] += abs(seen @ noise)
             summed[now] += abs(seen)
             passed = steps[now] @ passed
@@ -122,10 +118,8 @@ class OrbitTube(LocalTube):
         super().__init__(ending, feedback[cycle, phase], observer[cycle, phase])
         bounds = [self.bounds[c] for c in cycle]
         rows, offsets = len(model.limits.rows), np.tile(model.cast_margins, (len(bounds), 1))
-        unchanged, growths = (
-            np.tile(np.eye(rows, rows + n), (len(bounds), 1, 1)),
-            np.array([b.growth for b in bounds]),
-        )
+        unchanged = np.tile(np.eye(rows, rows + n), (len(bounds), 1, 1))
+        growths = np.array([b.growth for b in bounds])
         self.lasting = LastingBounds(
             model, [b.samples() for b in bounds], unchanged, growths, offsets
         )

@@ -91,10 +91,8 @@ class ReachableTube(Tube):
     @built_once
     def _tables(self, horizon: int) -> tuple[Array, Array]:
         tables = {near: tabulate(self.errors, near, horizon) for near in set(self._near)}
-        stages, lasting = (
-            tables[self._near[0]][0],
-            np.array([tables[near][1] for near in self._near]),
-        )
+        stages = tables[self._near[0]][0]
+        lasting = np.array([tables[near][1] for near in self._near])
         n, size = self.model.n, self.model.n + self.model.m
         stages[0, :size, :n] = np.eye(size, n)
         stages[1:, :, n] += self.errors.offsets

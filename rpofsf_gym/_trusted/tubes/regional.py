@@ -38,13 +38,13 @@ class RegionalTube(LocalTube):
         super().__init__(ending, feedback_gains, observer_gains)
         model, cells = self.model, self.model.cells(cell_counts)
         self.errors, usual = list[JointErrors](), []
-        for home, box, core, *gains in zip(
+        for home, box, core, feedback, gain in zip(
             ending.homes, ending.boxes, ending.cores, feedback_gains, observer_gains, strict=True
         ):
             whole, parts = enclose_cells(
                 model, box, cells, END_EFFORT, Core(home, core) if is_expanded else None
             )
-            self.errors += [JointErrors(model, part, *gains, whole) for part in parts]
+            self.errors += [JointErrors(model, part, feedback, gain, whole) for part in parts]
             usual += [usual_push(model, home)] * len(cells)
         self.bounds = [AllTimeBound(errors) for errors in self.errors]
         self.carries = np.array([errors.carry for errors in self.errors[:: len(cells)]])
@@ -58,10 +58,8 @@ class RegionalTube(LocalTube):
 
     def prover(self, horizon: int) -> LocalProver:
         prover = super().prover(horizon)
-        prover.has_pushes, prover.hands_over_early = (
-            self.model.has_assumed,
-            not self.errors[0].is_linear,
-        )
+        prover.has_pushes = self.model.has_assumed
+        prover.hands_over_early = not self.errors[0].is_linear
         if prover.has_pushes:
             prover.pushes = Pushes(self.ending)
         return prover
@@ -108,10 +106,8 @@ def _expanded(model: Model, hull: Enclosed, box: Array, core: Core, cell: Array)
         if model.is_discrete:
             ends[:, n:] = model.system.input_bounds
         reach = SLACK * np.where(is_curved, abs(ends - point).max(axis=0), 0.0)
-        step, reading = (
-            model.dynamics.expanded_at(point, reach),
-            model.output.expanded_at(point[:n], reach[:n]),
-        )
+        step = model.dynamics.expanded_at(point, reach)
+        reading = model.output.expanded_at(point[:n], reach[:n])
         missed += np.append(step.remainder, reading.remainder)
     if not np.isfinite(missed).all():
         raise CertificateError("the model cannot be expanded over a whole region")

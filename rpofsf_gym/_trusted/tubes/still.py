@@ -1,4 +1,4 @@
-"""The local tube of plans that end in a standstill. That ending takes the tube's last box as it is."""
+"""The local tube of plans that end in a standstill. That ending takes the tube's last box."""
 
 import numpy as np
 
