@@ -4,7 +4,7 @@ import itertools
 import os
 import platform
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -74,7 +74,7 @@ class TimedWrapper:
         self._env.reset(seed=0)
         self.seconds: list[float] = []
 
-    def run(self, actions: Array) -> list[dict[str, Any]]:
+    def run(self, actions: Iterable[Any]) -> list[dict[str, Any]]:
         infos = []
         for action in actions:
             start = time.perf_counter()

@@ -62,10 +62,10 @@ def audit(
     rng = np.random.default_rng(seed)
     with Progress("auditing") as progress:
         on_env, mismatches = check_agreement(safe, true_state, steps // 4, rng, progress)
-        on_model, closest, violations = hunt(
+        on_model, closest, longest, violations = hunt(
             safe.certificate, plant, estimator, steps - steps // 4, rng, progress
         )
-    return AuditReport((*mismatches, *violations), on_env, on_model, closest)
+    return AuditReport((*mismatches, *violations), on_env, on_model, closest, longest)
 
 
 def _extra_sizes(system: System) -> dict[str, int]:

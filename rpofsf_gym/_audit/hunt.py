@@ -29,15 +29,15 @@ def hunt(
     steps: int,
     rng: np.random.Generator,
     progress: Progress,
-) -> tuple[int, float, list[Finding]]:
-    """Return the steps taken, the closest approach to a bound, and the findings."""
+) -> tuple[int, float, int, list[Finding]]:
+    """Return the steps taken, the closest approach, the ending's longest run, and the findings."""
     loop, horizon, outage = loop_class(certificate)(certificate, estimator), certificate.horizon, 0
     adversary, n = Adversary(certificate, plant, rng), plant.n_states
     with SYMBOLIC_LOCK:
         advance, measure = map(Evaluator, _simulation(plant, certificate.between_samples))
     half = np.tile(scales_of(plant).size, 2)
     highest, findings = np.full(2 * n, -np.inf), list[Finding]()
-    step = episode_end = episodes = 0
+    step = episode_end = episodes = served = longest = 0
     is_long = False
     state = np.zeros(n)
     while step < steps:
@@ -61,7 +61,8 @@ def hunt(
         loop.may_plan = outage == 0
         estimate, step = loop.estimator.estimate.centre[:n].copy(), step + 1
         loop.certify(loop.action_for(adversary.action(estimate)), "certify")
-        action = loop.applied
+        action, served = loop.applied, (served + 1) * (loop.tier == "terminal")
+        longest = max(longest, served)
         push = adversary.push(state, action)
         result = advance(state, action, push, *adversary.extras.values())
         error_of_reading = adversary.error(state, estimate)
@@ -79,7 +80,7 @@ def hunt(
             if not findings:
                 findings.append(Finding("mismatch", "model", step, str(loop.fault)))
             episode_end = step
-    return step, float(-(highest / half).max()), findings
+    return step, float(-(highest / half).max()), longest, findings
 
 
 def _start(

@@ -32,12 +32,14 @@ class AuditReport:
         model_steps: The number of steps taken on the model.
         closest_approach: The least distance of the model's state from a bound, in half-widths of
             the state box. A large one means that the hunt was weak; a negative one, a violation.
+        longest_ending: The most steps on end for which an ending served, with no new plan.
     """
 
     findings: tuple[Finding, ...]
     env_steps: int
     model_steps: int
     closest_approach: float
+    longest_ending: int = 0
 
     @property
     def passed(self) -> bool:

@@ -173,8 +173,8 @@ def test_the_benchmark_judges_between_samples_where_asked():
 def test_the_audit_passes_a_true_model(system, between):
     certificate = rp.synthesize(system(), between_samples=between)
     env = rp.envs.PlantEnv(system(), noise="vertex")
-    report = rp.audit(env, certificate, steps=4000, true_state=lambda e: e.unwrapped.state)
-    assert report and report.closest_approach < 0.1, report
+    report = rp.audit(env, certificate, steps=5000, true_state=lambda e: e.unwrapped.state)
+    assert report and report.closest_approach < 0.1 and report.longest_ending > 1000, report
 
 
 @pytest.mark.parametrize("name", ["parameters", "disturbances"])
