@@ -1,5 +1,7 @@
 """The worst noise against a plan, for plants with parameters, disturbances or discrete actions."""
 
+from unittest import mock
+
 import numpy as np
 from by_hand import passes
 
@@ -14,7 +16,8 @@ from rpofsf_gym._trusted.plan import Transition
 class Pursuit:
     """Follows an accepted plan by its backup, on the plant as it was declared."""
 
-    def __init__(self, tube, checker, steps):
+    def __init__(self, tube, checker, steps, rounds_anyhow=False):
+        """`rounds_anyhow` lets the attack choose each rounding error, within its bound."""
         assert passes(checker)
         self.tube, self.plan, self.steps, self.model = tube, checker.accepted, steps, tube.model
         self.system = system = tube.model.system.origin
@@ -25,6 +28,7 @@ class Pursuit:
         )
         self.gusts = np.array(system.disturbances or np.zeros((2, 0)))
         self.sizes = self.n, self.process.shape[1], self.sensor.shape[1], self.gusts.shape[1]
+        self.sizes += (self.model.m * rounds_anyhow,)
 
     def call(self, name, *leading, **extras):
         routine = self.routines[name]
@@ -34,8 +38,18 @@ class Pursuit:
 
     def used(self, pushes, p=()):
         """Each row's deviation at each step, as a share of its margin."""
+        if not self.sizes[-1]:
+            return self._followed(pushes, p)
+
+        def rounded(owed, k):
+            return owed - self.model.carried * pushes[k, -self.model.m :]
+
+        with mock.patch.object(self.model.rounding, "action", rounded):
+            return self._followed(pushes, p)
+
+    def _followed(self, pushes, p):
         plan, n, rows, shares = self.plan, self.n, self.model.limits.rows, []
-        start, process, sensor, gusts = np.split(pushes, np.cumsum(self.sizes)[:-1], 1)
+        start, process, sensor, gusts, _ = np.split(pushes, np.cumsum(self.sizes)[:-1], 1)
         gusts = self.gusts.mean(axis=0) + gusts * np.ptp(self.gusts, axis=0) / 2
         backup, state = Backup(self.tube, plan), plan.start[:n] + self.radius * start[0]
         is_own, ending = np.ones(len(rows), bool), self.tube.ending
@@ -46,7 +60,7 @@ class Pursuit:
         for k in range(self.steps):
             action, point = backup.action(), backup._point
             commanded = action if backup._owed is None else backup._owed - backup._carried
-            if self.model.is_discrete:
+            if self.model.is_discrete and not self.sizes[-1]:
                 assert (self.model.actions == action).all(axis=1).any()
             deviation = np.concatenate([state, point[n : self.model.n], commanded]) - point
             deviation[:n] = wrapped(deviation[:n], self.model.is_angle[:n])

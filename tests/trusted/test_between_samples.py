@@ -28,6 +28,12 @@ PLANTS = {
     "a kink": lambda: flowing(
         lambda x, u: [x[1], u[0] + 2 * ca.fmin(x[0] - 0.9, 0) + 2 * ca.fabs(x[1])], 0.1
     ),
+    "a kink near a limit": lambda: flowing(
+        lambda x, u: [x[1], u[0] + 10 * ca.fmax(x[0], 0)],
+        0.1,
+        constraints=lambda x, u: [x[1] - 0.8],
+    ),
+    "a crank": lambda: flowing(lambda x, u: [ca.sin(x[1]), 2 * u[0]], 0.3, angles=[1]),
     "an obstacle": lambda: flowing(
         lambda x, u: [x[1], u[0]], constraints=lambda x, u: [0.1 - ca.sumsqr(x)]
     ),

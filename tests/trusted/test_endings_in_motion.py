@@ -14,6 +14,7 @@ from rpofsf_gym._trusted.backup import Backup
 from rpofsf_gym._trusted.certificate import proof_of
 from rpofsf_gym._trusted.design import prove
 from rpofsf_gym._trusted.model import model_of
+from rpofsf_gym._trusted.plan import Transition
 from rpofsf_gym._trusted.tubes import periodic
 
 
@@ -113,6 +114,10 @@ def test_a_state_may_drift_only_if_nothing_depends_on_it():
     assert not stands(drifting(lambda u: u, constraints=lambda x, u: [ca.sin(x[1]) - 0.5]), [0, 0])
     far = {"state_bounds": ([-1, -np.inf], [1, np.inf]), "process_noise": [0, 0.01]}
     assert not stands(pair(lambda x, u: [0.5 * x[0] + 0.01 * x[1], x[1] + u[0]], **far), [0, 0])
+    unread = {"dynamics": lambda x, u: [x[0] + u[0], x[1]]}
+    assert stands(pair(**unread | far), [0, 0])
+    assert not stands(pair(**unread | far, constraints=lambda x, u: [x[1] - 0.5]), [0, 0])
+    assert not stands(pair(**unread | far | {"state_bounds": ([-1, -1e6], [1, 1e6])}), [0, 0])
     undefined = pair(
         lambda x, u: [x[0] + u[0] * ca.tan(x[1]), x[1]], angles=[1], process_noise=[0, 0.01]
     )
@@ -182,7 +187,9 @@ def test_the_worst_noise_stays_in_the_tube_of_an_orbit(changes, orbit, plan, reg
     system = scalar(**FREE | changes)
     tube = swinging(system, **orbit)
     values = np.array(system.parameters or [()])
-    used = Pursuit(tube, joining(tube, 0.3, region=region, **plan), 28).worst(values, range(25, 28))
+    checker = joining(tube, 0.3, region=region, **plan)
+    checker.proposal.observer[:] = 0
+    used = Pursuit(tube, checker, 28).worst(values, range(25, 28))
     assert used[1:, 0].max() > 0.3
 
 
@@ -192,6 +199,49 @@ def test_the_tail_of_an_orbit_s_responses_is_covered(monkeypatch):
     assert Pursuit(tube, joining(tube), 60).worst(targets=[59])[-1, 0] > 0.5
     tube = swinging(scalar(**FREE | QUIET), gains=((-0.1,) * 3, (0.1,) * 3))
     assert Pursuit(tube, joining(tube, radius=0.01), 60).worst(targets=[30])[:, 1].max() > 0.1
+
+
+def test_an_observer_that_is_far_off_when_the_orbit_begins_is_covered():
+    tube = swinging(scalar(**FREE | QUIET))
+    checker = joining(tube)
+    checker.proposal.observer[:] = 1000
+    assert Pursuit(tube, checker, 6).worst(targets=[1, 2])[:, 1].max() > 0.5
+
+
+def test_the_backup_knows_by_how_much_it_missed_the_orbit():
+    tube = swinging(scalar(**FREE | QUIET))
+    checker = joining(tube, miss=0.1)
+    assert passes(checker)
+    backup = Backup(tube, checker.accepted)
+    backup.advance(Transition(np.array([0.1]), np.zeros(1), np.array([0.1])))
+    assert backup.action() == pytest.approx(0.2 - 0.5 * 0.1)
+
+
+@pytest.mark.parametrize("longest", [3, 2**11])
+@pytest.mark.parametrize(
+    "gains",
+    [
+        ((-0.9, -0.05, -0.2), (0.1, 0.9, 0.2)),
+        ((0.4, -0.7, -0.2), (0.5, -0.4, 0.6)),
+        ((-0.3,) * 3, (0.1,) * 3),
+    ],
+)
+def test_an_orbit_s_bounds_cover_every_entry_and_all_time(gains, longest, monkeypatch):
+    monkeypatch.setattr(periodic, "_LONGEST_RESPONSE", longest)
+    system = scalar(**FREE, state_bounds=([-np.inf], [np.inf]))
+    errors = swinging(system, gains=gains).errors[0]
+    bound, split = periodic.PeriodicBound(errors, 1), np.array([[1, 1], [0, 1]])
+    for entry in range(3):
+        passed, noise, growth = split, np.zeros((2, 0)), np.zeros((2, 0))
+        for k in range(100):
+            here, stretch = errors[(entry + k) % 3], min(k.bit_length(), len(bound.peaks) - 1)
+            watch = here.watch[:-1]
+            assert (abs(watch @ passed) <= bound.peaks[stretch] + 1e-15).all()
+            assert (abs(watch @ noise).sum(axis=1) <= bound.noises[stretch] + 1e-15).all()
+            assert (abs(watch @ growth).sum(axis=1) <= bound.growth * (1 + 1e-9)).all()
+            passed = here.transition @ passed
+            noise = np.hstack([here.transition @ noise, here.noise, here.entry * here.floor])
+            growth = np.hstack([here.transition @ growth, here.entry * here.growth])
 
 
 def test_the_whole_orbit_keeps_the_limits_with_its_tube():

@@ -16,6 +16,7 @@ from rpofsf_gym._model.graph import Graph
 from rpofsf_gym._native import machine_code
 from rpofsf_gym._trusted.intervals.continuity import first_jump
 from rpofsf_gym._trusted.intervals.expansion import Expandable, Expansion, around, expand
+from rpofsf_gym._trusted.intervals.operations import other_operation
 from rpofsf_gym._trusted.intervals.slopes import Map, Slopes
 from rpofsf_gym._trusted.intervals.tape import Tape
 
@@ -263,3 +264,8 @@ def test_the_norm_of_interval_matrices_bounds_each_of_them():
 def test_what_cannot_be_enclosed_is_refused_by_name(term, message):
     with pytest.raises(rp.SafetyFilterError, match=message):
         rp.synthesize(double_integrator(dynamics=lambda x, u: [0.1 * term(x[0]) + x[1], u[0]]))
+
+
+def test_a_residual_may_peak_inside_a_lopsided_interval():
+    # sinh meets its tangent at 1 again near -2, and is 0.73 above it at -1.
+    assert other_operation(ca.OP_SINH, 1.0, 1.0, (-2.0, 1.0), (-2.0, 1.0))[3] >= 0.73

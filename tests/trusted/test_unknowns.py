@@ -98,9 +98,11 @@ def test_margins_shrink_with_the_enclosure_and_still_hold():
 
 def test_the_tail_of_a_steady_push_is_covered(monkeypatch):
     monkeypatch.setattr(joint, "_LONGEST_RESPONSE", 8)
-    for plant in ("a steady force", "slip"):
+    for plant in ("a steady force", "the motor's gain", "slip"):
         tube = tube_for(scalar(**QUIET | PLANTS[plant]), "local", feedback=-0.02, observer=0.02)
-        used = Pursuit(tube, at_rest(tube, steps=1), 50).worst(ENDS, targets=[49])
+        used = Pursuit(tube, at_rest(tube, centre=1 / 3, inputs=[0.0]), 50).worst(
+            ENDS, targets=[49]
+        )
         assert used[-1, 0] > 0.5
 
 
@@ -110,6 +112,8 @@ def test_a_constraint_holds_for_every_value_that_it_reads(letter, method):
     rows = {"p": lambda x, u, p: [x + p - 0.6], "w": lambda x, u, w: [x + w - 0.6]}
     tube = tube_for(scalar(**QUIET, **{"p": P, "w": W}[letter], constraints=rows[letter]), method)
     assert passes(at_rest(tube, 0.39)) and not passes(at_rest(tube, 0.41))
+    for peak, is_safe in ((0.39, True), (0.41, False)):
+        assert passes(at_rest(tube, 0.0, inputs=[peak, -0.9 * peak, 0.0])) == is_safe
     ends_there = at_rest(tube, 0.41, centre=0.0, inputs=[0.41])
     assert not passes(ends_there) and passes(at_rest(tube, 0.39, centre=0.0, inputs=[0.39]))
 
@@ -142,6 +146,48 @@ def test_an_expanded_region_covers_the_plan_s_own_remainder():
     tube = tube_for(system, "local", expanded=1, terminal_region=box, terminal_core=box)
     step = tube.model.dynamics.value.at
     assert tube.errors[0].enclosed.push[0] >= step(0.5, 0) - step(-0.5, 0) - 0.9
+
+
+def test_an_expanded_region_covers_every_action_and_must_be_defined():
+    box = [[-0.9, -0.03], [0.9, 0.03]]
+    design = {"expanded": 1, "terminal_region": box, "terminal_core": box, "feedback": -0.01}
+    system = scalar(**LISTED, dynamics=lambda x, u: 0.5 * x + u + 0.3 * u**2)
+    assert tube_for(system, "local", **design).errors[0].enclosed.push[0] >= 0.3 * 0.1**2
+    pole = scalar(
+        dynamics=lambda x, u: 0.5 * x + u + 1e-3 * x / (0.5 + x), state_bounds=([-0.3], [1])
+    )
+    with pytest.raises(rp.CertificateError, match="expanded over a whole region"):
+        tube_for(pole, "local", expanded=1)
+
+
+def test_a_steady_push_also_reaches_the_sensor_s_remainder():
+    system = scalar(
+        **QUIET | P,
+        dynamics=lambda x, u, p: u + 0.5 * p,
+        output=lambda x: x + 0.3 * ca.fabs(x + 0.5),
+    )
+    tube = tube_for(system, "local", feedback=-0.05)
+    checker = at_rest(tube, 0.0, steps=1)
+    checker.proposal.observer[:] = 0
+    assert Pursuit(tube, checker, 6).worst(ENDS, range(6))[:, 1].max() > 0.8
+
+
+def test_every_pair_of_pieces_is_proved():
+    system = scalar(**QUIET | TWO | {"dynamics": lambda x, u, p: 0.5 * x + u + 0.1 * (p[0] - p[1])})
+    tube = tube_for(system, "local", cell_counts=[1, 3, 3])
+    assert Pursuit(tube, proposing(tube), 5).worst([(0.2, -0.2)], [4])[4, 0] > 0.9
+
+
+def test_a_push_covers_the_curvature_of_the_plan_s_own_model():
+    system = scalar(**QUIET | P, dynamics=lambda x, u, p: u + 0.05 * ca.cos(5 * np.pi * p) * x**2)
+    tube = tube_for(system, "local", feedback=-0.01, cell_counts=[1, 32])
+    assert Pursuit(tube, proposing(tube, inputs=[0.5]), 4).worst(ENDS, [2])[2, 0] > 0.6
+
+
+def test_a_context_that_only_the_sensor_reads_is_a_state_and_its_bounds_allow_for_float32():
+    model = model_of(scalar(output=lambda x, c: x + c, context=([0.0], [0.1])))
+    assert model.output.value.at([0.5, 0.1]) == pytest.approx(0.6)
+    assert model.system.state_bounds[1][1] >= float(np.float32(0.1)) > 0.1
 
 
 def follow(estimator, system, inputs, p, noise=1.0):
@@ -265,6 +311,23 @@ def test_rounded_actions_stay_in_the_tube_of_each_piece(plant):
     tube = tube_for(scalar(**LISTED | PLANTS[plant]), "local", feedback=-0.1, cell_counts=[1, 8])
     checker = proposing(tube, radius=0.01, inputs=[0.0, 0.049, 0.002, 0.049, -0.049, 0.04])
     assert Pursuit(tube, checker, 30).by_chance(30, ENDS)[2:, 0].max() > 0.3
+
+
+@pytest.mark.parametrize(
+    ("feedback", "observer"), [(-0.01, 0.1), (-0.3, 0.1), (-0.05, 0.9), (0.05, 0.5)]
+)
+@pytest.mark.parametrize("kept", [0.0, 0.5])
+@pytest.mark.parametrize(("drag", "motor", "sensor"), [(1, 0, 0), (0, 2, 0), (0, 0, 2)])
+def test_any_rounding_errors_stay_in_the_tube(drag, motor, sensor, kept, feedback, observer):
+    system = scalar(
+        **LISTED | QUIET | P,
+        dynamics=lambda x, u, p: (kept + drag * p) * x + (1 + motor * p) * u,
+        output=lambda x, p: (1 + sensor * p) * x,
+    )
+    tube = tube_for(system, "local", feedback, observer, cell_counts=[1, 32])
+    checker = proposing(tube, inputs=[0.0] * 5)
+    used = Pursuit(tube, checker, 10, rounds_anyhow=True).worst(ENDS, [2, 3, 4, 9])
+    assert used[:, 0].max() > 0.6
 
 
 def test_only_a_listed_action_passes():
