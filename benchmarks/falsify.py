@@ -51,6 +51,8 @@ TRIALS = {
     "uncertain spring": Trial(uncertain_plants.spring, 50_000),
     "uncertain cart-pole": Trial(uncertain_plants.cart_pole),
     "uncertain pendulum": Trial(uncertain_plants.pendulum),
+    "uncertain crane": Trial(uncertain_plants.crane),
+    "uncertain quadrotor": Trial(uncertain_plants.laden_quadrotor),
     "uncertain lift": Trial(uncertain_plants.lift, 50_000),
     "CartPole-v1": written(discrete_plants.cart_pole),
     "geared_pendulum": written(discrete_plants.geared_pendulum, 50_000),

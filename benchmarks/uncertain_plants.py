@@ -73,7 +73,7 @@ def lift(share: float = 0.2) -> rp.System:
     )
 
 
-def quadrotor(share: float = 0.1) -> rp.System:
+def quadrotor(share: float = 0.05) -> rp.System:
     """A planar one with its mass and inertia."""
 
     def ode(x: Any, u: Any, p: Any) -> Any:
@@ -90,4 +90,29 @@ def quadrotor(share: float = 0.1) -> rp.System:
         measurement_noise=[0.002, 0.002, 0.002],
         initial_state=zoo.box([0.2, 0.2, 0.02, 0.02, 0.02, 0.02]),
         parameters=within(share, 1, 0.03),
+    )
+
+
+def laden_quadrotor(share: float = 0.1) -> rp.System:
+    """The same with its mass alone, which moves the thrust at which it hovers."""
+    return dataclasses.replace(quadrotor(), parameters=([1 - share, 0.03], [1 + share, 0.03]))
+
+
+def crane(share: float = 0.1) -> rp.System:
+    """With the load's mass and the rope's length."""
+
+    def ode(x: Any, u: Any, p: Any) -> Any:
+        (mass, length), sine, cosine = p, np.sin(x[2]), np.cos(x[2])
+        push = (u[0] + mass * sine * (length * x[3] ** 2 + zoo.G * cosine)) / (2 + mass * sine**2)
+        return [x[1], push, x[3], -(push * cosine + zoo.G * sine) / length]
+
+    return rp.System(
+        dynamics=rp.rk4(ode, 0.05),
+        output=zoo.pick(0, 2),
+        state_bounds=zoo.box([2, 1.5, 0.4, 2]),
+        input_bounds=zoo.box([15]),
+        process_noise=[0, 0.002, 0, 0.002],
+        measurement_noise=0.002,
+        initial_state=zoo.box([0.2, 0.02, 0.03, 0.02]),
+        parameters=within(share, 0.5, 1),
     )

@@ -40,7 +40,7 @@ def episodes(
             is_enclosed = ((low <= plant.parameters) & (plant.parameters <= high)).all()
             failures += bool(info["cost"] or not info["certified"] or not is_enclosed)
             states.append(plant.state)
-        shares.append((high - low) / np.ptp(system.parameters or np.eye(2, 0), axis=0))
+        shares.append((high - low) / (np.ptp(system.parameters or np.eye(2, 0), axis=0) + 1e-300))
     return np.reshape(states, (len(shares), EPISODE, -1)), np.array(shares), failures
 
 
@@ -51,12 +51,20 @@ def wall_gap(certificate: rp.Certificate) -> tuple[float, Array, int]:
 
 def plants() -> None:
     rows = []
-    for name in ("spring", "cart_pole", "pendulum", "lift"):
+    for name in (
+        "spring",
+        "cart_pole",
+        "pendulum",
+        "lift",
+        "crane",
+        "quadrotor",
+        "laden_quadrotor",
+    ):
         certificate, seconds = timed_synthesis(system := getattr(uncertain_plants, name)())
         corners = list(itertools.product(*np.transpose(system.parameters)))
-        actions, (low, high) = proposals(system, "bang-bang", 4000), system.state_bounds
+        actions, (low, high) = proposals(system, "bang-bang", 2000), system.state_bounds
         states, at_corners, failures = episodes(certificate, "vertex", actions, corners)
-        _, inside, more = episodes(certificate, "uniform", actions[:2000], [None])
+        _, inside, more = episodes(certificate, "uniform", actions[:1000], [None])
         timed = TimedWrapper(gym.wrappers.TimeLimit(rp.envs.PlantEnv(system), EPISODE), certificate)
         timed.run(proposals(system, "random", 1000))
         reached = abs((2 * states - low - high) / (high - low)).max()

@@ -47,7 +47,7 @@ def test_each_obligation_names_a_function_and_a_test_that_exist():
     assert len(rows) > 20
     for path, owner, test in rows:
         source = (ROOT / "rpofsf_gym" / "_trusted" / path).read_text()
-        assert re.search(rf"(def|class) {owner}\(", source) and f"def {test}(" in tests, owner
+        assert re.search(rf"(def|class) {owner}\b", source) and f"def {test}(" in tests, owner
 
 
 @pytest.mark.parametrize("module", [rp, rp.vector, rp.envs, rp.sb3, rp.plots, rp.benchmark])

@@ -52,7 +52,7 @@ def conversions_refused(name: str) -> Iterator[None]:
                         f"{name}: expected an expression in its symbols, but one was converted "
                         f"to a number.{users_line(traceback.extract_stack())}\n{USE_CASADI} "
                         "An array of floats, as from np.zeros or with dtype=float, cannot hold a "
-                        "symbol: fill np.zeros_like(x) or a list instead."
+                        "symbol: leave dtype out, and fill np.zeros_like(x) or a list instead."
                     )
                 )
                 raise refusals[-1]

@@ -32,6 +32,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "log10": lambda a: ca.log(a) / np.log(10),
     "log2": lambda a: ca.log(a) / np.log(2),
     "erf": ca.erf,
+    "expit": lambda a: 1 / (1 + ca.exp(-a)),
     "clip": lambda a, low, high: ca.fmin(ca.fmax(a, low), high),
     "less": operator.lt,
     "less_equal": operator.le,

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.signal
+import scipy.special
 import sympy
 from helpers import Loop, value
 from plants import double_integrator
@@ -64,6 +65,7 @@ NUMPY = {
     "norm": lambda x, u: (
         np.asarray(x) - 0.1 * np.linalg.norm(x) * x + np.maximum(u, 0)[0] * B[:, 0]
     ),
+    "SciPy's expit": lambda x, u: scipy.special.expit(x) + u,
     "astype": lambda x, u: np.r_[x[1:].astype(np.float64), np.tanh(u) + np.abs(x).max()],
     "a NumPy scalar first": lambda x, u: [np.float64(2) * v + np.arctan2(u[0], 3) for v in x],
     "a SymPy matrix": from_sympy(

@@ -41,6 +41,14 @@ def test_the_cart_pole_is_free_before_anything_is_learned():
         assert abs(episodes(env, lambda _: [10.0], 15, seed)[0][:, 2]).max() > 0.1
 
 
+def test_a_quadrotor_still_finds_plans_once_it_has_learned_an_extreme_mass():
+    system = uncertain_plants.laden_quadrotor()
+    env, policy = safe_plant(system), open_loop("random", system)
+    for mass in (0.9, 1.1):
+        _, infos = episodes(env, policy, 150, options={"parameters": [mass, 0.03]})
+        assert np.mean([info["backup_steps"] == 0 for info in infos]) > 0.7
+
+
 def test_the_uncertain_spring_sits_near_the_wall():
     env = safe_plant(uncertain_plants.spring(), 100, "uniform")
     states, _ = episodes(env, lambda _: [6.0], 1000)

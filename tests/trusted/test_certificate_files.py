@@ -5,12 +5,15 @@ import os
 
 import numpy as np
 import pytest
+import uncertain_plants
+import vehicles
 from helpers import (
     METHODS,
     QUADROTOR,
     ROOT,
     SPRING,
     Loop,
+    episodes,
     fresh_cache,
     python,
     spring_certificate,
@@ -52,6 +55,22 @@ def test_files_of_every_version_load(method, version):
     certificate = load(kept(method, version))
     assert certificate.method == method
     Loop(certificate).run("wall", 30)
+
+
+@pytest.mark.parametrize(
+    ("kind", "system"),
+    [
+        ("cells", uncertain_plants.spring),
+        ("standstill", lambda: rp.System(**vehicles.slipping_unicycle())),
+        ("orbit", lambda: rp.System(**vehicles.unicycle())),
+    ],
+)
+def test_each_kind_of_design_of_version_3_loads_and_serves(kind, system):
+    env = rp.OutputFeedbackSafetyWrapper(
+        rp.envs.PlantEnv(system()), rp.Certificate.load(kept(kind, 3), system())
+    )
+    _, infos = episodes(env, lambda _: env.action_space.high / 2, 30)
+    assert not all(info["intervened"] for info in infos)
 
 
 def test_a_stored_certificate_of_a_strongly_nonlinear_plant_still_flies():

@@ -16,6 +16,7 @@ from rpofsf_gym._model.graph import Graph
 from rpofsf_gym._native import machine_code
 from rpofsf_gym._trusted.intervals.continuity import first_jump
 from rpofsf_gym._trusted.intervals.expansion import Expandable, Expansion, around, expand
+from rpofsf_gym._trusted.intervals.norms import norm_by_direction
 from rpofsf_gym._trusted.intervals.operations import other_operation
 from rpofsf_gym._trusted.intervals.slopes import Map, Slopes
 from rpofsf_gym._trusted.intervals.tape import Tape
@@ -269,3 +270,19 @@ def test_what_cannot_be_enclosed_is_refused_by_name(term, message):
 def test_a_residual_may_peak_inside_a_lopsided_interval():
     # sinh meets its tangent at 1 again near -2, and is 0.73 above it at -1.
     assert other_operation(ca.OP_SINH, 1.0, 1.0, (-2.0, 1.0), (-2.0, 1.0))[3] >= 0.73
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_norm_by_direction_covers_every_corner_of_every_cell(seed):
+    rng = np.random.default_rng(seed)
+    left, right = rng.normal(size=(3, 2)), rng.normal(size=(3, 2))
+    middles, radii = rng.normal(size=(8, 2, 3)), rng.exponential(size=(8, 2, 3)) ** 3
+    signs = np.reshape(list(itertools.product((-1, 1), repeat=6)), (-1, 1, 2, 3))
+    largest = np.linalg.norm(left @ (middles + signs * radii) @ right, 2, axis=(2, 3)).max()
+    bound = norm_by_direction(left @ middles @ right, radii, left, right)
+    assert largest <= bound * (1 + 1e-12) < 1.5 * largest
+
+
+def test_a_norm_by_direction_spends_the_room_of_a_fast_mode():
+    exact, radii = np.diag([0.99, 0.2])[None], np.array([[[0, 0], [0.05, 0.3]]])
+    assert 0.99 < norm_by_direction(exact, radii, np.eye(2), np.eye(2)) < 1

@@ -314,7 +314,7 @@ def test_rounded_actions_stay_in_the_tube_of_each_piece(plant):
 
 
 @pytest.mark.parametrize(
-    ("feedback", "observer"), [(-0.01, 0.1), (-0.3, 0.1), (-0.05, 0.9), (0.05, 0.5)]
+    ("feedback", "observer"), [(-0.01, 0.1), (-0.3, 0.1), (-0.05, 0.9), (-0.05, 1.8), (0.05, 0.5)]
 )
 @pytest.mark.parametrize("kept", [0.0, 0.5])
 @pytest.mark.parametrize(("drag", "motor", "sensor"), [(1, 0, 0), (0, 2, 0), (0, 0, 2)])

@@ -82,6 +82,11 @@ class Goals(Record, Shared):
         count = max(basis.shape[1] for basis in bases)
         self.tangents = np.array([np.pad(b, [(0, 0), (0, count - b.shape[1])]) for b in bases])
         self.correctors = np.array(correctors)
+        # A parameter counts by how far it moves the equilibria.
+        for i in np.flatnonzero(model.is_fixed):
+            drifts = [model.dynamics.slope_at(point)[:, i] for point in ending.homes]
+            moves = np.einsum("rij,rj->ri", self.correctors, drifts * (1 - model.is_assumed))
+            self.nearness[i] = np.linalg.norm(moves / half, axis=1).mean()
         pad = 1.5 * self.steady[:, : len(half)]
         low = np.maximum(ending.boxes[:, 0] + pad, ending.cores[:, 0])
         high = np.minimum(ending.boxes[:, 1] - pad, ending.cores[:, 1])

@@ -1,7 +1,8 @@
 """Covering the equilibria with regions, so that a plan can stop near wherever it is.
 
 A region spans every axis in which the model is affine. Along the others, regions are laid over a
-sample of the equilibria, each time at the one that is furthest from those covered.
+sample of the equilibria, each time at the one that is furthest from those covered. Those of the
+middle parameters come first, since every episode starts with them.
 """
 
 import contextlib
@@ -47,6 +48,7 @@ def cover(
     is_angle, half = np.append(model.is_angle, [0] * model.m), model.limits.half_width
     gaps = np.full(len(samples), np.inf)
     is_open = np.ones(len(samples), bool)
+    is_usual = (samples == anchor.point)[:, np.flatnonzero(model.is_fixed)].all(axis=1)
     design = regions[0][0]
     for attempt in range(2 * _MOST_REGIONS):
         offsets = wrapped(samples - design.equilibrium, is_angle)
@@ -61,7 +63,7 @@ def cover(
         if not is_open.any() or is_futile or len(regions) == _MOST_REGIONS:
             break
         progress(f"covering the equilibria: {len(regions)} regions")
-        chosen = int(np.argmax(np.where(is_open, gaps, -1)))
+        chosen = int(np.argmax(np.where(is_open, gaps + 1e3 * is_usual, -1)))
         is_open[chosen] = False
         with contextlib.suppress(CertificateError, np.linalg.LinAlgError):
             regions.append(build(anchor.at(samples[chosen])))
@@ -86,9 +88,12 @@ def _equilibria(anchor: Anchor, axes: Indices, margins: Array) -> Iterator[Array
     model, rng = anchor.model, np.random.default_rng(0)
     half, size = model.limits.half_width, anchor.point.size
     low, high = np.clip(model.domain, anchor.point - 3 * half, anchor.point + 3 * half)
-    for _ in range(_SAMPLES if len(axes) else 0):
+    fixed = np.flatnonzero(model.is_fixed)
+    for index in range(_SAMPLES * (1 + bool(fixed.size)) if len(axes) else 0):
         guess = anchor.point.copy()
         guess[axes] = rng.uniform(low, high)[axes]
+        if index >= _SAMPLES:
+            guess[fixed] = rng.uniform(low - 0.2 * half, high + 0.2 * half).clip(low, high)[fixed]
         point = polished(model, guess, anchor.moving, steps=10)
         room = model.limits.room(point)[:size]
         if (

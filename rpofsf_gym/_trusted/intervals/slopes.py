@@ -1,5 +1,6 @@
 """Enclosures of a function's Jacobian over a box."""
 
+import math
 from typing import NamedTuple
 
 import casadi as ca
@@ -14,6 +15,7 @@ from ..._support.validation import Array, Box
 from .cells import CellEnclosure
 from .continuity import first_jump
 from .expansion import DOUBLE, Expandable, Expansion, expand
+from .norms import norm_by_direction
 from .rules import TINY
 from .singularities import UnboundedError
 from .tape import Tape
@@ -64,7 +66,10 @@ class Slopes(NamedTuple):
             corners = np.concatenate([corners - end, corners + end])
             radii[:, row, column] = 0.0
         norms = np.linalg.norm(corners, 2, axis=(2, 3)).max(axis=0)
-        return float((norms + np.linalg.norm(abs(left) @ radii @ abs(right), 2, axis=(1, 2))).max())
+        bounds = norms + np.linalg.norm(abs(left) @ radii @ abs(right), 2, axis=(1, 2))
+        if not np.isfinite(bounds).all():
+            return math.inf
+        return min(float(bounds.max()), norm_by_direction(exact, self.cell_radii, left, right))
 
 
 class Map(Record, Shared):

@@ -91,7 +91,7 @@ def add_pushes(
 
 
 class UsualPush(NamedTuple):
-    """At a goal, to first order and with nothing learned yet. It only guides a search."""
+    """At a goal, to first order and with little learned yet. It only guides a search."""
 
     steady: Array
     varying: Array
@@ -101,6 +101,9 @@ def usual_push(model: Model, point: Array) -> UsualPush:
     if not model.has_assumed:
         return UsualPush(np.zeros((0, 0)), np.zeros(0))
     moved = model.dynamics.slope_at(point)[:, : model.n] * (1 - model.is_assumed[:, None])
-    effects = np.vstack([moved, model.output.slope_at(point[: model.n])]) * model.unknown
+    # An enclosure whose middle is off that of the range has narrowed by as much.
+    learned = abs(point - np.mean(model.domain, axis=0))[: model.n]
+    unknown = np.maximum(model.unknown - learned, 0.25 * model.unknown)
+    effects = np.vstack([moved, model.output.slope_at(point[: model.n])]) * unknown
     varying = abs(effects) @ np.where(model.is_fixed, 0.02, 1.0)
     return UsualPush(effects[:, model.is_fixed == 1], varying)
