@@ -41,17 +41,26 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "equal": operator.eq,
     "not_equal": operator.ne,
 }
-_STAYS_IN_NUMPY = contextvars.ContextVar("stays_in_numpy", default=False)
+_HANDED_OVER = contextvars.ContextVar[list[bool] | None]("handed_over", default=None)
 
 
 @contextlib.contextmanager
 def arrays_kept_from_casadi() -> Iterator[None]:
     """A function that hands a whole array to CasADi was written for its rules, and fails here."""
-    token = _STAYS_IN_NUMPY.set(True)
+    handed = list[bool]()
+    token = _HANDED_OVER.set(handed)
     try:
         yield
     finally:
-        _STAYS_IN_NUMPY.reset(token)
+        _HANDED_OVER.reset(token)
+    # CasADi would swallow an error that is raised while it converts.
+    if handed:
+        raise TypeError("an array was handed to CasADi")
+
+
+def _note_handover() -> None:
+    if (handed := _HANDED_OVER.get()) is not None:
+        handed.append(True)
 
 
 def _apply_ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
@@ -107,14 +116,17 @@ class Symbols(np.ndarray[Any, Any]):
     __array_ufunc__, __array_function__ = _apply_ufunc, _apply_function
 
     def __SX__(self) -> ca.SX:
-        if _STAYS_IN_NUMPY.get():
-            raise TypeError("an array was handed to CasADi")
+        _note_handover()
         return _matrix(self)
 
     def astype(self, *arguments: Any, **keywords: Any) -> Any:
-        """Rounding to float32 is allowed for anyway."""
+        """Rounding to float32 is allowed for anyway. With `casting`, CasADi wants real floats."""
         is_real = np.dtype(arguments[0] if arguments else keywords["dtype"]).kind in "fO"
-        return self.copy() if is_real else super().astype(*arguments, **keywords)
+        if "casting" in keywords:
+            _note_handover()
+        elif is_real:
+            return self.copy()
+        return super().astype(*arguments, **keywords)
 
 
 def _on_symbols(operation: Callable[..., Any]) -> Callable[..., Any]:

@@ -292,9 +292,9 @@ class FilterLoop(Record):
             tier = "terminal" if backup.has_ended else "stored"
         # The margins keep a certified action inside the bounds; only an uncertified one is clipped.
         inside = np.clip(np.nan_to_num(action), proposer.lowest, proposer.highest)
-        return self.actions[self.index_of(inside)] if self.is_discrete else inside.astype(
-            self.dtype
-        ), tier
+        if self.is_discrete:
+            return self.actions[self.index_of(inside)], tier
+        return inside.astype(self.dtype), tier
 
     def _steering(self) -> Array:
         """Toward the certificate's equilibrium; only to a stop in a state with far bounds."""

@@ -84,10 +84,13 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         system = self.certificate.system
         self._loop = settings.make_loop(self.certificate, spaces[0])
         self._n, self._extras = system.n_states, passed_on(spaces[1], system, extras)
+        self._centre = self._loop.estimator.estimate.centre
         self._measurement, self._penalty = measurement, settings.penalty
         if self._extras and measurement is None:
             self._measurement = operator.itemgetter(slice(system.n_outputs))
         self._shows_estimate = observation == "estimate"
+        is_whole = len(self._centre) == self._n and not self._extras
+        self._shows_centre = self._shows_estimate and is_whole
         if self._shows_estimate:
             self.observation_space = estimate_space(system, self._extras)
         self._interventions = 0
@@ -146,9 +149,11 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         """Returns five values; or six, as Safety-Gymnasium's envs do, if the inner env does."""
         loop, measure = self._loop, self._measurement
         applied, certified, correction, backup_steps = loop.certify(action, "step")
-        cost: list[Any]
         try:
-            observation, reward, *cost, terminated, truncated, info = self.env.step(applied.copy())
+            result: Any = self.env.step(applied.copy())
+            has_cost = len(result) == 6
+            usual = result[:2] + result[3:] if has_cost else result
+            observation, reward, terminated, truncated, info = usual
             certified &= loop.observe(observation if measure is None else measure(observation))
         except BaseException:
             # The plant may have moved unseen, so the estimate no longer describes it.
@@ -174,10 +179,13 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         }
         if self._collection is not None:
             self._redraw(self._collection)
-        if cost:
-            info.setdefault("cost", cost[0])
-            cost = [] if self._always_five else cost
-        return self._shown(observation, certified), reward, *cost, terminated, truncated, info
+        is_usual = certified and self._shows_centre
+        shown = self._centre.astype(np.float32) if is_usual else self._shown(observation, certified)
+        if has_cost:
+            info.setdefault("cost", result[2])
+            if not self._always_five:
+                return shown, reward, result[2], terminated, truncated, info
+        return shown, reward, terminated, truncated, info
 
     def action_masks(self) -> NDArray[np.bool_]:
         """With discrete actions: which of them are certified now, and would pass unchanged."""
@@ -203,8 +211,8 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
     def _shown(self, observation: Any, certified: bool) -> NDArray[np.float32] | Any:
         if not self._shows_estimate:
             return observation
-        centre = self._loop.estimator.estimate.centre[: self._n]
-        shown = (centre if certified else centre.clip(-1e38, 1e38)).astype(np.float32)
+        state = self._centre[: self._n]
+        shown = (state if certified else state.clip(-1e38, 1e38)).astype(np.float32)
         if self._extras:
             return np.concatenate([shown, observation[-self._extras :]], dtype=np.float32)
         return shown

@@ -142,6 +142,9 @@ def _tube(model: Model, method: str, design: Mapping[str, Array]) -> Tube:
     }
     for box in opened.values():
         box[:, :, np.flatnonzero(model.is_assumed)] = [[-np.inf], [np.inf]]
+    if model.between_samples:
+        # These bounds are computed, so their last digits may differ from when the file was made.
+        opened["terminal_region"] = opened["terminal_region"].clip(*model.limits.box)
     parts = zip(*({**design, **opened}[name] for name in _PER_REGION), strict=True)
     moving = np.flatnonzero(design.get("moving", ())).tolist()
     ending = Equilibria(model, [RegionDesign(*part) for part in parts], moving)
