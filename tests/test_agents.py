@@ -4,8 +4,10 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from helpers import CART, ROOT, python
+from PIL import Image
 
 AGENTS = ROOT / "agents"
 
@@ -28,6 +30,15 @@ def test_sac_trains_on_another_env_and_is_evaluated(tmp_path):
     options = "runs/sac/filter_on.zip", "--episodes", 1
     table = rows(python(AGENTS / "evaluate.py", *options, cwd=tmp_path).stdout)
     assert table["on"][1] == "0" and int(table["off"][1]) > 0
+
+
+def test_agents_among_hazards_are_animated_side_by_side(tmp_path):
+    options = "--env", "rpofsf/Navigation-v0", "--steps", 64, "--out", "runs"
+    assert rows(python(AGENTS / "train_ppo.py", *options, cwd=tmp_path).stdout)["on"][1] == "0"
+    python(AGENTS / "animate.py", "runs", "--episodes", 2, "--steps", 3, cwd=tmp_path)
+    with Image.open(tmp_path / "runs/agents.gif") as animation:
+        left, right = np.hsplit(np.asarray(animation.convert("RGB")), 2)
+        assert animation.n_frames == 6 and left.std() > 10 and (left != right).any()
 
 
 def test_an_interrupt_leaves_a_usable_checkpoint(tmp_path):

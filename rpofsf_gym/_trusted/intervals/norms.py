@@ -10,6 +10,7 @@ Sum those squares into `y' P y` and `z' Q z`. The norm is then at most the large
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._support.validation import Array
 
@@ -19,7 +20,7 @@ _ROUNDS, _CELLS_TRIED, _SHARPNESS = 12, 4, 60.0
 def norm_by_direction(exact: Array, radii: Array, left: Array, right: Array) -> float:
     """The largest over all cells, for which `exact` and `radii` have a first axis."""
 
-    def joined(balances: Array, cells: Array | slice) -> Array:
+    def joined(balances: Array, cells: NDArray[np.intp] | slice) -> Array:
         p = (left * (radii[cells] * balances).sum(axis=2)[:, None]) @ left.T
         q = (right.T * (radii[cells] / balances).sum(axis=1)[:, None]) @ right
         return np.block([[p, exact[cells]], [exact[cells].swapaxes(1, 2), q]])
