@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support.validation import Array, Box
 
@@ -25,31 +26,48 @@ class Canvas:
 
     def __init__(self, half_width: float, bottom: float, height: int) -> None:
         self.pixel = 2 * half_width / WIDTH
-        self._x = (np.arange(WIDTH)[None] + 0.5) * self.pixel - half_width
-        self._y = (np.arange(height)[::-1, None] + 0.5) * self.pixel + bottom
+        self._x = (np.arange(WIDTH) + 0.5) * self.pixel - half_width
+        self._y = (np.arange(height)[::-1] + 0.5) * self.pixel + bottom
         self.pixels = np.full((height, WIDTH, 3), 255, np.uint8)
 
-    def _paint(self, distance: Array, colour: Colour) -> None:
+    def _window(
+        self, first: Sequence[float], second: Sequence[float], reach: float
+    ) -> tuple[Array, Array, NDArray[np.uint8]]:
+        """`x`, `y` and the pixels within `reach` of the box with these corners."""
+        spans = []
+        for axis, places in enumerate((self._x, self._y)):
+            low, high = sorted((first[axis], second[axis]))
+            (near,) = np.nonzero(
+                (places >= low - reach - self.pixel) & (places <= high + reach + self.pixel)
+            )
+            spans.append(slice(near[0], near[-1] + 1) if len(near) else slice(0))
+        columns, rows = spans
+        return self._x[None, columns], self._y[rows, None], self.pixels[rows, columns]
+
+    def _paint(self, pixels: NDArray[np.uint8], distance: Array, colour: Colour) -> None:
         """Fill where the signed distance is negative, with a soft edge."""
         cover = np.clip(0.5 - distance / self.pixel, 0, 1)
         touched = cover > 0
         share = cover[touched][:, None]
-        self.pixels[touched] = (1 - share) * self.pixels[touched] + share * np.array(colour)
+        pixels[touched] = (1 - share) * pixels[touched] + share * np.array(colour)
 
     def box(self, low: Sequence[float], high: Sequence[float], colour: Colour) -> None:
-        across = np.maximum(low[0] - self._x, self._x - high[0])
-        self._paint(np.maximum(across, np.maximum(low[1] - self._y, self._y - high[1])), colour)
+        x, y, pixels = self._window(low, high, 0)
+        across = np.maximum(low[0] - x, x - high[0])
+        self._paint(pixels, np.maximum(across, np.maximum(low[1] - y, y - high[1])), colour)
 
     def disc(self, centre: Sequence[float], radius: float, colour: Colour) -> None:
-        self._paint(np.hypot(self._x - centre[0], self._y - centre[1]) - radius, colour)
+        x, y, pixels = self._window(centre, centre, radius)
+        self._paint(pixels, np.hypot(x - centre[0], y - centre[1]) - radius, colour)
 
     def line(
-        self, start: Sequence[float], end: Sequence[float], colour: Colour, pixels: float = 3
+        self, start: Sequence[float], end: Sequence[float], colour: Colour, thickness: float = 3
     ) -> None:
-        dx, dy = end[0] - start[0], end[1] - start[1]
-        x, y = self._x - start[0], self._y - start[1]
+        radius = thickness * self.pixel / 2
+        x, y, pixels = self._window(start, end, radius)
+        x, y, dx, dy = x - start[0], y - start[1], end[0] - start[0], end[1] - start[1]
         along = np.clip((x * dx + y * dy) / (dx * dx + dy * dy + 1e-12), 0, 1)
-        self._paint(np.hypot(x - along * dx, y - along * dy) - pixels * self.pixel / 2, colour)
+        self._paint(pixels, np.hypot(x - along * dx, y - along * dy) - radius, colour)
 
 
 def draw_gauges(bounds: Box, state: Array, enclosure: Box | None, intervened: bool) -> Canvas:
