@@ -6,7 +6,6 @@ from helpers import episodes
 
 import rpofsf_gym as rp
 from rpofsf_gym.envs._canvas import HAZARD, TUBE
-from rpofsf_gym.sb3 import make_vec_env
 
 NAVIGATION = "rpofsf/Navigation-v0"
 
@@ -60,15 +59,10 @@ def test_a_ray_sees_a_hazard_ahead():
     )
 
 
-def test_every_wrapper_passes_on_what_the_agent_needs():
+def test_both_wrappers_pass_on_what_the_agent_needs():
     bare, single = gym.make(NAVIGATION), rp.OutputFeedbackSafetyWrapper(gym.make(NAVIGATION))
     vector = rp.vector.OutputFeedbackSafetyWrapper(gym.make_vec(NAVIGATION, 2))
-    seen = (
-        single.reset(seed=0)[0],
-        vector.reset(seed=0)[0][0],
-        make_vec_env(NAVIGATION, 1, seed=0).reset()[0],
-    )
-    for observation in seen:
+    for observation in (single.reset(seed=0)[0], vector.reset(seed=0)[0][0]):
         assert np.array_equal(observation[3:], bare.reset(seed=0)[0][3:])
 
 

@@ -1,6 +1,7 @@
 import contextlib
 import csv
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import CART, SPRING, wrapped
@@ -80,3 +81,9 @@ def test_bad_arguments_are_named():
         make_vec_env(wrapped())
     with pytest.raises(ValueError, match="expected one wrapped in OutputFeedbackSafetyWrapper"):
         PPO("MlpPolicy", "Pendulum-v1").learn(10, SafetyCallback())
+
+
+def test_scaling_leaves_an_env_s_extra_observations_alone():
+    navigation = "rpofsf/Navigation-v0"
+    observation = make_vec_env(navigation, 1, seed=0).reset()[0]
+    assert np.array_equal(observation[3:], gym.make(navigation).reset(seed=0)[0][3:])

@@ -11,6 +11,7 @@ from .._support.errors import UncertifiableStartError
 from .._support.progress import Progress
 from .._support.validation import Array, as_box_or_point
 from .._trusted.backup import wrapped
+from .._trusted.intervals.expansion import Expansion
 from .._trusted.model import SINGLE, Model, model_of
 from .adversary import Adversary
 from .report import Finding
@@ -71,6 +72,8 @@ class _Residuals:
     def __init__(self, model: Model, judge: Judge) -> None:
         self._judge = judge
         self._model, self._names = model, model.system.state_names
+        self._dynamics = Expansion(model.dynamics.expandable)
+        self._output = Expansion(model.output.expandable)
 
     def __call__(
         self, before: Array | None, state: Array, y: Array, info: dict[str, Any]
@@ -99,14 +102,14 @@ class _Residuals:
             point = np.concatenate([before, assumed, self._judge.input_of(info)])
             reach = SINGLE * (abs(point) + model.limits.half_width)
             reach[n : model.n] += unknown
-            step = model.dynamics.expanded_at(point, reach)
+            step = self._dynamics.at(point, reach)
             slack = blur + (step.remainder + abs(step.slope) @ reach)[:n]
             push = wrapped(state - step.value[:n], model.is_angle[:n])
             message = _outside("process_noise", self._names, push, model.process_noise[:n], slack)
         if message or not np.isfinite(y).all():
             return message
         reach = np.append(blur, unknown)
-        reading = model.output.expanded_at(np.append(state, assumed), reach)
+        reading = self._output.at(np.append(state, assumed), reach)
         slack = (
             model.reading_rounding
             + SINGLE * abs(y)

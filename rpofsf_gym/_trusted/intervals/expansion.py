@@ -21,7 +21,7 @@ import numpy as np
 
 from ..._model.graph import Graph
 from ..._model.structure import dependence, linear_weights
-from ..._native import Indices, Matrix, Record, Vector, entry, native
+from ..._native import Indices, Matrix, Record, Vector, entry, machine_code, native
 from ..._support.symbolic import Shared
 from .operations import COMMON, common_operation, other_operation
 from .rules import ROUNDING, TINY
@@ -109,6 +109,11 @@ class Expansion(Record):
         self.tangents = np.zeros((nodes, len(function.curved)))
         self.tangents[function.curved, np.arange(len(function.curved))] = 1.0
         self.adjoints = np.zeros((len(tape.outputs), nodes))
+
+    def at(self, point: Vector, reach: Vector | float) -> "Expansion":
+        self.point[:], self.reach[:] = point, reach
+        machine_code(expand)(self)
+        return self
 
 
 @entry

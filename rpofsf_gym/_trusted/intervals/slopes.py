@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._model.graph import Graph
 from ..._model.structure import dependence
-from ..._native import Record, Routine, machine_code
+from ..._native import Record, Routine
 from ..._support.errors import CertificateError
 from ..._support.symbolic import Evaluator, Shared, built_once, dense_function
 from ..._support.validation import Array, Box
 from .cells import CellEnclosure
 from .continuity import first_jump
-from .expansion import DOUBLE, Expandable, Expansion, expand
+from .expansion import DOUBLE, Expandable, Expansion
 from .norms import norm_by_direction
 from .rules import TINY
 from .singularities import UnboundedError
@@ -108,10 +108,7 @@ class Map(Record, Shared):
 
     def expanded_at(self, point: Array, reach: Array | float = 0.0) -> Expansion:
         """The value and the slope with which the online proofs expand it."""
-        expansion = Expansion(self.expandable)
-        expansion.point[:], expansion.reach[:] = point, reach
-        machine_code(expand)(expansion)
-        return expansion
+        return Expansion(self.expandable).at(point, reach)
 
     def slope_at(self, point: Array) -> Array:
         return Evaluator(self.jacobian())(point).reshape(-1, len(point))
