@@ -286,3 +286,6 @@ def test_a_norm_by_direction_covers_every_corner_of_every_cell(seed):
 def test_a_norm_by_direction_spends_the_room_of_a_fast_mode():
     exact, radii = np.diag([0.99, 0.2])[None], np.array([[[0, 0], [0.05, 0.3]]])
     assert 0.99 < norm_by_direction(exact, radii, np.eye(2), np.eye(2)) < 1
+    # The balances are tuned on the cells that look worst at first, and this one is not among them.
+    exact, radii = [*exact.repeat(9, 0), np.diag([1.005, 0])], [*radii.repeat(9, 0), 0 * radii[0]]
+    assert norm_by_direction(np.array(exact), np.array(radii), np.eye(2), np.eye(2)) > 1.0049
