@@ -151,3 +151,8 @@ def test_bad_arguments_are_named():
         rp.audit(wrapped())
     with pytest.raises(ValueError, match=r"true_state\(env\): expected shape \(2,\)"):
         rp.audit(gym.make(SPRING), true_state=lambda env: [0.0])
+
+
+def test_no_shorter_outage_takes_the_place_of_the_long_one():
+    reports = [rp.audit(gym.make(SPRING), steps=3600, seed=seed) for seed in range(6)]
+    assert min(report.longest_ending for report in reports) > 1000

@@ -51,13 +51,13 @@ def hunt(
             episode_end, outage, episodes = step + 6 * horizon + 200, 0, episodes + 1
             is_long = episodes % _LONG_EVERY == 2 and steps - step > 2 * _LONG_OUTAGE
         # During an outage no plan is found, so that the stored one is put to the test.
-        if outage:
+        if is_long and step + 1 == episode_end:
+            outage, is_long = horizon + _LONG_OUTAGE, False
+            episode_end += outage
+        elif outage:
             outage -= 1
         elif rng.random() < 1 / (4 * horizon + 40):
             outage = int(rng.integers(1, horizon + 20))
-        elif is_long and step + 1 == episode_end:
-            outage, is_long = horizon + _LONG_OUTAGE, False
-            episode_end += outage
         loop.may_plan = outage == 0
         estimate, step = loop.estimator.estimate.centre[:n].copy(), step + 1
         loop.certify(loop.action_for(adversary.action(estimate)), "certify")
