@@ -8,6 +8,7 @@ from harness import QUADROTOR, proposals, show, system_of, timed_synthesis
 from zoo_table import stress
 
 import rpofsf_gym as rp
+from rpofsf_gym._search.planning.planner import guides
 from rpofsf_gym._trusted.certificate import proof_of
 
 STEPS = 10_000
@@ -23,7 +24,7 @@ def fly(certificate: rp.Certificate, obstacle: bool, kind: str) -> list[object]:
     for step in range(STEPS):
         if step % 50 == 0:
             goal = OBSTACLE + rng.uniform(-0.25, 0.25, 6) * [1, 0, 1, 0, 0, 0]
-        aimed = 2 * proof_of(certificate).design["terminal_gain"][0] @ (estimate - goal)
+        aimed = 2 * guides(proof_of(certificate))[0].gains[0] @ (estimate - goal)
         estimate, _, _, truncated, info = env.step(aimed if actions is None else actions[step])
         states.append(env.get_wrapper_attr("state"))
         counts += info["cost"] > 0, not info["certified"], info["backup_steps"] > 0
