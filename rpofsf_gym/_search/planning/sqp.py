@@ -17,7 +17,15 @@ from .goals import nearest_region, polish
 from .guesses import learn
 from .linearisation import Linearisation, linearise
 from .qp import dot, shift_rows, solve
-from .rollouts import Proposer, check_settled, feed_back, is_hopeful, receivable, start_with, submit
+from .rollouts import (
+    Proposer,
+    check_with_settling,
+    feed_back,
+    is_hopeful,
+    receivable,
+    start_with,
+    submit,
+)
 
 # How far past its bounds a target may lie, in half-widths. Further ones would cost precision.
 FURTHEST_TARGET = 100
@@ -279,7 +287,8 @@ def _guess_again(sqp: Sqp) -> None:
         feed_back(proposer, plan.points[k], k, proposer.reference[k], qp.gains[qp.steps - 1])
     if sqp.to_beat < math.inf:
         return
-    is_accepted = check_settled(proposer, qp.steps)
+    plan.steps = plan.handover = qp.steps
+    is_accepted = check_with_settling(proposer)
     sqp.has_plan = is_accepted
     if proposer.checker.has_margins:
         learn(proposer.guesses, plan, is_accepted, _LEAST_CAUTION)
