@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 from gymnasium.utils.env_checker import check_env
-from helpers import CART, QUADROTOR, SPRING, value, wrapped
+from helpers import CART, QUADROTOR, SPRING, episodes, open_loop, value, wrapped
 from plants import double_integrator
 
 import rpofsf_gym as rp
@@ -96,3 +96,9 @@ def test_bad_arguments_are_named():
         gym.make(SPRING, noise="gaussian")
     with pytest.raises(ValueError, match=r'options\["state"\]: expected shape \(2,\)'):
         wrapped().reset(options={"state": [0.0]})
+
+
+def test_the_quadrotor_with_twelve_states_seldom_needs_its_stored_plan():
+    env = wrapped("rpofsf/Quadrotor-v0", noise="vertex")
+    _, infos = episodes(env, open_loop("bang-bang", env.certificate.system), 1000)
+    assert np.mean([info["backup_steps"] > 0 for info in infos]) < 0.025
