@@ -49,6 +49,13 @@ def test_a_quadrotor_still_finds_plans_once_it_has_learned_an_extreme_mass():
         assert np.mean([info["backup_steps"] == 0 for info in infos]) > 0.7
 
 
+def test_the_uncertain_cart_pole_is_free_to_leave_its_start():
+    env = safe_plant(uncertain_plants.cart_pole(), noise="uniform")
+    for seed in range(4, 8):
+        states, _ = episodes(env, lambda _: [-3.0], 120, seed)
+        assert abs(states[:, 0]).max() > 1
+
+
 def test_the_uncertain_spring_sits_near_the_wall():
     env = safe_plant(uncertain_plants.spring(), 100, "uniform")
     states, _ = episodes(env, lambda _: [6.0], 1000)

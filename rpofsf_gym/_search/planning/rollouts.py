@@ -121,25 +121,20 @@ def submit(proposer: Proposer, steps: int) -> bool:
     if not guesses.is_local:
         return check(checker)
     plan.handover = _earliest_handover(proposer) if checker.prover.hands_over_early else steps
-    is_accepted = check_with_settling(proposer)
+    set_gains(proposer.gains)
+    is_accepted = check(checker)
+    settling = len(plan.points) - len(proposer.reference)
+    if not is_accepted and plan.handover < steps + settling and _fails_only_later(proposer):
+        is_accepted = check_settled(proposer, steps, settling)
     if checker.has_margins:
         learn(guesses, plan, is_accepted, NEARBY)
     return is_accepted
 
 
 @native
-def check_with_settling(proposer: Proposer) -> bool:
-    """Have the proposal checked; again, followed further, if it fails only after its handover.
-
-    The errors of a manoeuvre take time to decay, and only the plan's own tube sees them do.
-    """
+def check_settled(proposer: Proposer, steps: int, settling: int) -> bool:
+    """The errors of a manoeuvre take time to decay, and only the plan's own tube sees them do."""
     plan, n = proposer.checker.proposal, proposer.checker.model.n
-    set_gains(proposer.gains)
-    if check(proposer.checker):
-        return True
-    steps, settling = plan.steps, len(plan.points) - len(proposer.reference)
-    if not (plan.handover < steps + settling and _fails_only_later(proposer)):
-        return False
     plan.steps = plan.handover = steps + settling
     for k in range(steps, plan.steps):
         feed_back(proposer, plan.points[k], 0, plan.goal, proposer.goals.gains[plan.region])
