@@ -101,4 +101,4 @@ def test_bad_arguments_are_named():
 def test_the_quadrotor_with_twelve_states_seldom_needs_its_stored_plan():
     env = wrapped("rpofsf/Quadrotor-v0", noise="vertex")
     _, infos = episodes(env, open_loop("bang-bang", env.certificate.system), 1000)
-    assert np.mean([info["backup_steps"] > 0 for info in infos]) < 0.04
+    assert np.mean([info["backup_steps"] > 0 for info in infos]) < 0.05

@@ -124,7 +124,7 @@ def submit(proposer: Proposer, steps: int) -> bool:
     set_gains(proposer.gains)
     is_accepted = check(checker)
     settling = len(plan.points) - len(proposer.reference)
-    if not is_accepted and plan.handover < steps + settling and _fails_only_later(proposer):
+    if not is_accepted and plan.handover < steps + settling and fails_only_later(proposer):
         is_accepted = check_settled(proposer, steps, settling)
     if checker.has_margins:
         learn(guesses, plan, is_accepted, NEARBY)
@@ -163,7 +163,7 @@ def _earliest_handover(proposer: Proposer) -> int:
 
 
 @native
-def _fails_only_later(proposer: Proposer) -> bool:
+def fails_only_later(proposer: Proposer) -> bool:
     checker, plan = proposer.checker, proposer.checker.proposal
     for k in range(1, plan.handover):
         if not limits_hold(

@@ -17,7 +17,16 @@ from .goals import nearest_region, polish
 from .guesses import learn
 from .linearisation import Linearisation, linearise
 from .qp import dot, shift_rows, solve
-from .rollouts import Proposer, check_settled, feed_back, is_hopeful, receivable, start_with, submit
+from .rollouts import (
+    Proposer,
+    check_settled,
+    fails_only_later,
+    feed_back,
+    is_hopeful,
+    receivable,
+    start_with,
+    submit,
+)
 
 # How far past its bounds a target may lie, in half-widths. Further ones would cost precision.
 FURTHEST_TARGET = 100
@@ -279,12 +288,12 @@ def _guess_again(sqp: Sqp) -> None:
         feed_back(proposer, plan.points[k], k, proposer.reference[k], qp.gains[qp.steps - 1])
     if sqp.to_beat < math.inf:
         return
-    # Only a settled plan shows how small the lasting margins get, but its tube may diverge.
     settling = len(plan.points) - len(proposer.reference)
-    is_accepted = check_settled(proposer, qp.steps, settling)
-    if settling > 0 and not is_accepted:
-        copy(proposer.goal, plan.goal)
-        is_accepted = check_settled(proposer, qp.steps, 0)
-    sqp.has_plan = is_accepted
-    if proposer.checker.has_margins:
-        learn(proposer.guesses, plan, is_accepted, _LEAST_CAUTION)
+    # Only a settled plan shows how small the lasting margins get, so a hopeful one goes on.
+    for further in (0, settling):
+        is_accepted = check_settled(proposer, qp.steps, further)
+        sqp.has_plan = sqp.has_plan or is_accepted
+        if proposer.checker.has_margins:
+            learn(proposer.guesses, plan, is_accepted, _LEAST_CAUTION)
+        if further == settling or not (is_accepted or fails_only_later(proposer)):
+            break
