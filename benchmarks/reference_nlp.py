@@ -4,6 +4,7 @@ It shares only numbers with the library: the model, the gains and the margins of
 """
 
 import copy
+import functools
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -152,6 +153,7 @@ class ReferenceNlp:
         parameters = ca.vertcat(estimate, target, waived, ca.vec(margins))
         problem = {"x": opti.x, "p": parameters, "f": opti.f, "g": opti.g}
         self._solver = ca.nlpsol("reference", solver, problem, options)
+        self._problem, self._options = problem, options
         self._bounds = ca.Function("bounds", [parameters], [opti.lbg, opti.ubg]).expand()
         self._applied = ca.Function("applied", [opti.x, parameters], [applied]).expand()
         self._last: Array | None = None
@@ -189,7 +191,18 @@ class ReferenceNlp:
             action = self.action(self.solve(arguments), arguments)
             if action is not None:
                 return action
-        return None
+        arguments = self.arguments(problem, from_library=True)
+        solution = self._staying(**arguments)["x"]
+        if not self._staying.stats()["success"]:
+            return None
+        return self._applied(solution, arguments["p"]).full().ravel()
+
+    @functools.cached_property
+    def _staying(self) -> ca.Function:
+        """IPOPT first moves a start off the bounds, and may not find a thin feasible set again."""
+        pushes = dict.fromkeys(["bound_push", "bound_frac", "slack_bound_push"], 1e-9)
+        settings = self._options["ipopt"] | pushes | {"mu_init": 1e-6}
+        return ca.nlpsol("staying", "ipopt", self._problem, self._options | {"ipopt": settings})
 
 
 def _equalities(opti: Any) -> list[bool]:

@@ -7,7 +7,17 @@ same results when it is called as it stands. `machine_code(function)` is an entr
 from .loops import machine_code
 from .marks import entry, native, run
 from .objects import MachineCode
-from .records import Indices, Matrix, Record, Stack, Table, Vector
+from .records import (
+    Indices,
+    Matrix,
+    Record,
+    Stack,
+    Table,
+    Vector,
+    WideMatrix,
+    WideStack,
+    WideVector,
+)
 from .routines import Routine
 
 __all__ = [
@@ -19,6 +29,9 @@ __all__ = [
     "Stack",
     "Table",
     "Vector",
+    "WideMatrix",
+    "WideStack",
+    "WideVector",
     "entry",
     "machine_code",
     "native",

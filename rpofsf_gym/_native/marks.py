@@ -20,7 +20,7 @@ ENTRIES: dict[str, Callable[..., Any]] = {}
 def native(function: _Function) -> _Function:
     """Mark a function for machine code: loops over numbers, which neither raise nor allocate.
 
-    Arrays take integer indices that are not negative, `len` and `shape`, and nothing else.
+    Arrays take integer indices that are not negative, `lanes`, `len` and `shape`, and nothing else.
     """
     _HELPERS.add(function)
     return function

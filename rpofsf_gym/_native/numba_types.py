@@ -12,6 +12,7 @@ from numba import extending, types
 from numba.core import imputils
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
 
+from .numba_lanes import BLOCK, PLACE, VECTOR
 from .objects import MachineCode
 from .records import ArrayKind
 
@@ -27,17 +28,21 @@ class RecordType(types.Type):
 
 
 class ArrayType(types.Type):
-    def __init__(self, entries: Any, dimensions: int) -> None:
-        self.entries, self.dimensions = entries, dimensions
-        super().__init__(f"{entries} with {dimensions} axes")
+    def __init__(self, entries: Any, dimensions: int, is_wide: bool) -> None:
+        self.entries, self.dimensions, self.is_wide = entries, dimensions, is_wide
+        super().__init__(f"{entries} with {dimensions} axes{', wide' * is_wide}")
 
     def indexed(self, index: Any) -> Any:
-        """The type of what an integer, or a tuple of integers, picks."""
+        """The type of what an integer, or a tuple of integers, picks. The last may be `lanes`."""
         indices = list(index) if isinstance(index, types.BaseTuple) else [index]
         left = self.dimensions - len(indices)
+        is_block = self.is_wide and left == 0 and indices[-1] == PLACE
+        indices = indices[:-1] if is_block else indices
         if left < 0 or not all(isinstance(kind, types.Integer) for kind in indices):
             return None
-        return ArrayType(self.entries, left) if left else self.entries
+        if is_block:
+            return BLOCK
+        return ArrayType(self.entries, left, self.is_wide) if left else self.entries
 
 
 extending.register_model(RecordType)(extending.models.OpaqueModel)
@@ -54,7 +59,7 @@ class _ArrayModel(extending.models.PrimitiveModel):
 
 def type_of(kind: Any) -> Any:
     if isinstance(kind, ArrayKind):
-        return ArrayType(getattr(types, kind.dtype), kind.dimensions)
+        return ArrayType(getattr(types, kind.dtype), kind.dimensions, kind.is_wide)
     if kind is MachineCode:
         return CODE
     return _NUMBERS[kind] if kind in _NUMBERS else RecordType(kind)
@@ -92,7 +97,7 @@ def _type_reading(array: ArrayType, index: Any) -> Any:
 
 _type_array_operation(len, lambda array: types.int64(array))
 _type_array_operation(operator.getitem, _type_reading)
-_type_array_operation(operator.setitem, lambda a, index, _: types.void(a, index, a.entries))
+_type_array_operation(operator.setitem, lambda a, index, _: types.void(a, index, a.indexed(index)))
 
 
 def _packed(builder: Any, kind: Any, values: list[Any]) -> Any:
@@ -133,6 +138,8 @@ def _read_shape(context: Any, builder: Any, kind: ArrayType, array: Any) -> Any:
 @extending.lower_builtin(operator.getitem, ArrayType, types.Any)
 def _read_entry(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     address, shape = _locate(builder, signature.args[1], *arguments)
+    if signature.return_type == BLOCK:
+        return builder.load(builder.bitcast(address, VECTOR.as_pointer()), align=8)
     if not shape:
         return builder.load(address)
     return _packed(builder, context.get_value_type(signature.return_type), [address, *shape])
@@ -140,7 +147,8 @@ def _read_entry(context: Any, builder: Any, signature: Any, arguments: Any) -> A
 
 @extending.lower_builtin(operator.setitem, ArrayType, types.Any, types.Any)
 def _write_entry(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    builder.store(arguments[2], _locate(builder, signature.args[1], *arguments[:2])[0])
+    address, value = _locate(builder, signature.args[1], *arguments[:2])[0], arguments[2]
+    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=8)
     return context.get_dummy_value()
 
 

@@ -68,7 +68,8 @@ def compile_ir(ir: str, level: int) -> bytes:
         if not symbol.is_declaration and symbol.name != ENTRY:
             symbol.linkage = "internal"
     tuning = llvm.create_pipeline_tuning_options(level)
-    tuning.slp_vectorization = level > 1
+    # Most loops are too short for these to pay, and the long ones work on `lanes` already.
+    tuning.loop_unrolling = tuning.loop_interleaving = tuning.loop_vectorization = False
     # A later process loads this without Numba, so the calls that report errors must optimise away.
     for _ in range(3):
         builder = llvm.create_pass_builder(machine, tuning)

@@ -7,17 +7,24 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias, get_or
 import numpy as np
 from numpy.typing import NDArray
 
+from .lanes import LANES
 from .objects import MachineCode
 
 
 class ArrayKind(NamedTuple):
+    """The last axis of a wide array has whole blocks of `LANES` entries."""
+
     dtype: str
     dimensions: int
+    is_wide: bool = False
 
 
 Vector: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 1)]
 Matrix: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 2)]
 Stack: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 3)]
+WideVector: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 1, True)]
+WideMatrix: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 2, True)]
+WideStack: TypeAlias = Annotated[NDArray[np.float64], ArrayKind("float64", 3, True)]
 Indices: TypeAlias = Annotated[NDArray[Any], ArrayKind("int64", 1)]
 Table: TypeAlias = Annotated[NDArray[np.int64], ArrayKind("int64", 2)]
 
@@ -35,8 +42,12 @@ class Record:
     It receives one pointer, however many fields there are. Other attributes are Python's alone.
     A subclass appends its fields, so it can stand for its base. Copies and pickles keep arrays
     that two records share shared; views of an array they do not, so hold none.
+
+    `transient` names the arrays that carry nothing from one of a filter's steps, or half steps,
+    to the next. Records of the same make may share these within a thread.
     """
 
+    transient: ClassVar[tuple[str, ...]] = ()
     layout: ClassVar[dict[str, Field]] = {}
     _size: ClassVar[int] = 0
 
@@ -82,6 +93,10 @@ def address_of(record: Record) -> int:
     return int(vars(record)["_as_parameter_"].value)
 
 
+def size_of(record: Record) -> int:
+    return int(vars(record)["slot_views"][int].nbytes)
+
+
 _CELLS: dict[type, Any] = {int: "q", bool: "q", float: "d"}
 
 
@@ -108,6 +123,8 @@ class _Pointer:
             value = np.ascontiguousarray(value, kind.dtype)
             if value.ndim != kind.dimensions:
                 raise TypeError(f"{self._name} needs {kind.dimensions} axes, got {value.shape}")
+            if kind.is_wide and value.shape[-1] % LANES:
+                raise TypeError(f"{self._name} needs rows of whole blocks, got {value.shape}")
             words = value.ctypes.data, *value.shape
         elif not isinstance(value, kind):
             raise TypeError(f"{self._name} needs a {kind.__name__}, got {value!r}")

@@ -14,6 +14,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from .marks import Unit, run, symbol_of
 from .numba_types import CODE, WORD, ArrayType, RecordType, type_of
 from .objects import ENTRY
+from .sharing import prefetch
 
 # Division by zero gives infinity or NaN as IEEE 754 says, and nothing is reference-counted.
 _OPTIONS = {"error_model": "numpy", "fastmath": False, "_nrt": False}
@@ -88,3 +89,18 @@ def _run(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     prototype = ir.FunctionType(WORD, [cgutils.voidptr_t] * len(pointers))
     callee = builder.bitcast(arguments[0], prototype.as_pointer())
     return builder.trunc(builder.call(callee, pointers), ir.IntType(1))
+
+
+@extending.type_callable(prefetch)
+def _type_prefetch(context: Any) -> Any:
+    return lambda address: types.void
+
+
+@extending.lower_builtin(prefetch, types.int64)
+def _prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    flag, pointer = ir.IntType(32), cgutils.voidptr_t
+    prototype = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+    callee = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+    for_reading, to_keep, as_data = flag(0), flag(3), flag(1)
+    builder.call(callee, [builder.inttoptr(arguments[0], pointer), for_reading, to_keep, as_data])
+    return context.get_dummy_value()

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import itertools
 import os
 import time
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from .._native import Indices, MachineCode, Record, entry, machine_code, run
 from .._native.records import address_of
+from .._native.sharing import lines_of, prefetch, share_transients
 from .._support.machine import usable_cores
 from .loop import FilterLoop, decide, observe
 
@@ -20,21 +22,30 @@ _WORTH_THREADS = 3e-4
 
 
 class _Sweep(Record):
-    """Runs `code` on each loop that is `pending`, and leaves pending those for which it fails."""
+    """Runs `code` on each loop that is `pending`, and leaves pending those for which it fails.
+
+    The loops between two `ends` share memory, so one thread serves them.
+    """
 
     code: MachineCode
     addresses: Indices
     pending: Indices
+    lines: Indices
+    starts: Indices
 
-    def __init__(self, code: MachineCode, loops: Sequence[FilterLoop]) -> None:
+    def __init__(
+        self, code: MachineCode, loops: Sequence[FilterLoop], ends: list[int], lines: list[Indices]
+    ) -> None:
+        self.lines, self.starts = np.concatenate(lines), np.cumsum([0, *map(len, lines)])
+        self._ends = ends
         self.code, self.addresses = code, np.array([address_of(loop) for loop in loops])
         self.pending, self._seconds = np.zeros(len(loops), int), 0.0
 
     def __call__(self, chosen: NDArray[np.bool_]) -> list[int]:
         sweep, count, start = machine_code(_sweep), len(self.pending), time.perf_counter()
         self.pending[:] = chosen
-        threads = min(usable_cores(), count) if self._seconds > _WORTH_THREADS else 1
-        ends = [count * part // threads for part in range(threads + 1)]
+        ends = self._ends if self._seconds > _WORTH_THREADS else [0, count]
+        threads = len(ends) - 1
         others = [
             _pool(os.getpid()).submit(sweep, self, *ends[k : k + 2]) for k in range(1, threads)
         ]
@@ -49,6 +60,8 @@ class _Sweep(Record):
 @entry
 def _sweep(sweep: _Sweep, start: int, end: int) -> bool:
     for k in range(start, end):
+        for line in range(sweep.starts[k + 1], sweep.starts[min(k + 2, end)]):
+            prefetch(sweep.lines[line])
         if sweep.pending[k] and run(sweep.code, sweep.addresses[k]):
             sweep.pending[k] = 0
     return True
@@ -78,7 +91,14 @@ class LoopBatch:
             loop.applied = loop.estimator.action = self.applied[k]
             loop.estimator.measurement = self.measurements[k]
             loop.estimator.estimate.centre = self.centres[k]
-        self._decide, self._observe = (_Sweep(machine_code(f), loops) for f in (decide, observe))
+        threads = min(usable_cores(), len(loops))
+        ends = [len(loops) * part // threads for part in range(threads + 1)]
+        for start, end in itertools.pairwise(ends):
+            share_transients(loops[start:end])
+        self._decide = _Sweep(machine_code(decide), loops, ends, [lines_of(loop) for loop in loops])
+        self._observe = _Sweep(
+            machine_code(observe), loops, ends, [lines_of(loop.estimator) for loop in loops]
+        )
 
     def decide(
         self, chosen: NDArray[np.bool_]

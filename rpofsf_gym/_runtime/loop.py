@@ -27,6 +27,8 @@ from .._trusted.tubes.lyapunov import LyapunovTube
 from .estimators import make_estimator
 from .knowledge import parameter_box, prior_of, read_context
 
+# Arrays of these kinds need no closer look, which would take as long as a small plant's step.
+_ARRAY, _FLOATS = np.ndarray, (np.dtype(np.float32), np.dtype(np.float64))
 _NO_PLAN = "a measurement is missing, and no plan passes the check without it"
 _OUTGROWN = "the stored plan has moved beyond where its rounding is proved, and no new one passes"
 
@@ -92,6 +94,8 @@ class FilterLoop(Record):
             self._decide, self._observe = (machine_code(f).bound(self) for f in (decide, observe))
         self.checker, self.applied = self.planner.checker, self.estimator.action
         self.request, self.correction = np.zeros_like(self.applied), np.zeros(1)
+        self._action_shape = None if self.is_discrete else self.request.shape
+        self._reading_shape = self.estimator.measurement.shape
         if isinstance(self.estimator, SetEstimator):
             self.sets, self.has_sets = self.estimator, True
         tube, self.nlp = self.proof.tube, None
@@ -157,9 +161,8 @@ class FilterLoop(Record):
 
     def certify(self, u: Any, caller: str) -> tuple[NDArray[Any], bool, float, int]:
         """The action, whether it is certified, the correction and the backup steps."""
-        request = self.request
-        is_plain = type(u) is np.ndarray and u.shape == request.shape and u.dtype.kind == "f"
-        request[...] = u if is_plain and not self.is_discrete else self.input_for(u)
+        is_plain = type(u) is _ARRAY and u.shape == self._action_shape and u.dtype in _FLOATS
+        self.request[...] = u if is_plain else self.input_for(u)
         if self._decide():
             self.slow_tier = None
             return self.applied.astype(self.dtype), True, self.correction.item(), 0
@@ -198,15 +201,15 @@ class FilterLoop(Record):
 
     def observe(self, y: Any) -> bool:
         """Take the next measurement, and return whether the guarantee still holds."""
-        self.read_measurement(y)
+        is_plain = type(y) is _ARRAY and y.shape == self._reading_shape and y.dtype in _FLOATS
+        self.estimator.measurement[...] = y if is_plain else self._as_measurement(y)
         return self._observe() or self.observe_slowly()
 
     def read_measurement(self, y: Any) -> None:
-        measurement = self.estimator.measurement
-        if type(y) is np.ndarray and y.shape == measurement.shape and y.dtype.kind == "f":
-            measurement[...] = y
-        else:
-            measurement[...] = check.as_vector("measurement", y, measurement.size, finite=False)
+        self.estimator.measurement[...] = self._as_measurement(y)
+
+    def _as_measurement(self, y: Any) -> Array:
+        return check.as_vector("measurement", y, self.estimator.measurement.size, finite=False)
 
     def require_action(self, caller: str) -> None:
         self.require_running(caller)

@@ -16,6 +16,7 @@ import rpofsf_gym as rp
 from rpofsf_gym._native import Routine, machine_code
 from rpofsf_gym._runtime.loop import decide, observe
 from rpofsf_gym._trusted.checker import check
+from rpofsf_gym._trusted.estimation.state_set import StateSet
 from rpofsf_gym._trusted.tubes import local
 
 
@@ -51,6 +52,12 @@ def test_a_local_tube_gives_the_same_bits_as_plain_python():
     checker.proposal.margins[:] = 0.0
     assert local._prove(checker.prover, checker.estimate, checker.proposal)
     assert np.array_equal(checker.proposal.margins, checker.accepted.margins)
+
+
+def test_an_array_without_whole_blocks_is_refused():
+    states = StateSet(2, 3)
+    with pytest.raises(TypeError, match="whole blocks"):
+        states.generators = np.zeros((2, 3))
 
 
 def test_a_running_filter_can_be_pickled():

@@ -7,7 +7,7 @@ import functools
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import CART, KEYS, SPRING, spring_certificate
+from helpers import CART, KEYS, QUADROTOR, SPRING, spring_certificate
 
 import rpofsf_gym as rp
 from rpofsf_gym._runtime import batch
@@ -107,6 +107,16 @@ def test_threads_and_worker_processes_change_nothing(monkeypatch):
     together, singles = pair(make, Mode.NEXT_STEP, kind=kind)
     with contextlib.closing(together):
         run_alike(together, singles, Mode.NEXT_STEP, steps=40)
+
+
+@pytest.mark.parametrize("env_id", [CART, QUADROTOR, "rpofsf/Navigation-v0"])
+def test_envs_that_share_their_working_memory_do_not_mix(env_id, monkeypatch):
+    monkeypatch.setattr(batch, "usable_cores", lambda: 1)
+    make = functools.partial(gym.make, env_id, max_episode_steps=45)
+    together, singles = pair(make, Mode.NEXT_STEP)
+    first, _, last = (loop.planner.sqp.problem.qp for loop in together._batch.loops)
+    assert first.changes is last.changes
+    run_alike(together, singles, Mode.NEXT_STEP, steps=100)
 
 
 def springs(**options):

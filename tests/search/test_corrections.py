@@ -37,7 +37,7 @@ def test_a_correction_is_as_small_as_an_independent_nlp_finds(env_id, method):
             excesses.append((problem.decision.correction - least) / (high - low).item())
     assert len(excesses) > 20
     assert min(excesses) > -1e-3
-    assert np.quantile(excesses, 0.95) < 0.01
+    assert max(excesses) < 0.01
 
 
 def test_the_action_is_certified_after_the_cast():

@@ -150,6 +150,7 @@ def test_kinked_and_steep_functions_have_slopes(expression):
     ("expression", "low", "high"),
     [
         ((X[0] + 1e9) * 3 - 3e9, [0.1, 0.0], [0.1000001, 0.0]),
+        (((X[0] + X[1]) - X[1]) * 3 + 0 * X[0] + ca.sin(X[1] / 1e30), [0.1, -1e9], [0.1, 1e9]),
         (X[0] * X[1], [1e-200, -1e-200], [2e-200, 1e-200]),
         (ca.exp(X[0]), [-900.0, 0.0], [-800.0, 0.0]),
         (ca.sin(X[0]), [1e15, 0.0], [1e15 + 2, 0.0]),
@@ -158,6 +159,7 @@ def test_kinked_and_steep_functions_have_slopes(expression):
     ],
     ids=[
         "cancellation",
+        "cancellation away from the middle",
         "product underflows",
         "exp underflows",
         "far phase",
@@ -167,6 +169,22 @@ def test_kinked_and_steep_functions_have_slopes(expression):
 )
 def test_rounding_is_covered(expression, low, high, holds):
     assert holds(function_of(expression), [(low, high)], np.random.default_rng(0)) == 1
+
+
+def test_outputs_are_expanded_as_each_is_alone():
+    """There are more outputs and curved inputs than a block holds, and one output is undefined."""
+    x, rng = ca.SX.sym("x", 11), np.random.default_rng(0)
+    rows = [ca.sin(x[k] * x[k - 1]) - 3 * ca.cos(x[k - 2]) for k in range(11)]
+    rows += [x[3], rows[0], ca.log(rows[0] - 9)]
+    point, reach = rng.normal(size=11), 0.1 * rng.random(11)
+
+    def expanded(outputs):
+        return Expansion(Expandable(Graph(ca.Function("f", [x], [outputs])))).at(point, reach)
+
+    together, slopes = expanded(ca.vertcat(*rows)), ca.jacobian(ca.vertcat(*rows[:-1]), x)
+    assert together.slope[:-1] == pytest.approx(ca.Function("J", [x], [slopes])(point).full())
+    assert together.remainder == pytest.approx([expanded(row).remainder[0] for row in rows])
+    assert np.isfinite(together.remainder).tolist() == [True] * 13 + [False]
 
 
 def test_a_pole_of_the_tangent_is_found_far_from_the_origin():

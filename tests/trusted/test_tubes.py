@@ -14,10 +14,12 @@ from by_hand import passes, proposing, scalar, tube_for
 import rpofsf_gym as rp
 from rpofsf_gym._model.noise import noise_matrix
 from rpofsf_gym._native import Routine
+from rpofsf_gym._native.lanes import wide
 from rpofsf_gym._trusted.backup import Backup
 from rpofsf_gym._trusted.plan import Transition
 from rpofsf_gym._trusted.tubes import joint, lasting, reachable
-from rpofsf_gym._trusted.tubes.zonotope import half_width, reduce_order
+from rpofsf_gym._trusted.tubes.merging import Merger, merge
+from rpofsf_gym._trusted.tubes.zonotope import add_rows, half_width, product
 
 JOINT = ["reachable", "local"]
 
@@ -192,13 +194,24 @@ def test_merging_generators_only_widens_a_zonotope(strain):
     rng = np.random.default_rng(0)
     before = rng.normal(size=(3, 31)) * rng.random(31) ** 4
     before[2] += 3 * before[0]
-    after, directions = before.copy(), np.vstack([np.eye(3), rng.normal(size=(50, 3))])
-    count = reduce_order(
-        after, 31, 10, np.ones(3), np.full(3, strain), np.zeros(31), np.zeros((6, 3))
-    )
+    merger, directions = Merger(np.ones(3), 31), np.vstack([np.eye(3), rng.normal(size=(50, 3))])
+    after, rests = np.nan * wide(2, 3, 31)
+    after[:, :31], merger.strains[:] = before, strain
+    count = merge(merger, after, 31, 10, rests)
     assert count <= 10
     for direction in directions:
-        assert half_width(direction @ after, count) >= abs(direction @ before).sum()
+        assert abs(direction @ after[:, :count]).sum() >= abs(direction @ before).sum()
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 8, 9, 16, 21])
+def test_sums_over_generators_take_just_the_first_columns(count):
+    rows, target, weights = np.nan * wide(3, 21), np.nan * wide(21), np.array([2.0, 0.0, -3.0])
+    rows[:, :count] = held = np.random.default_rng(0).integers(-9, 9, (3, count))
+    assert half_width(rows[0], count) == abs(held[0]).sum()
+    assert product(rows[0], rows[1], count) == held[0] @ held[1]
+    for kept, sign, share in [(0, 1, 1), (1, 1, 2), (1, -1, 1), (0, 0, 0)]:
+        add_rows(target, kept, sign, weights, rows, 0, 3, count)
+        assert np.array_equal(target[:count], share * weights @ held)
 
 
 @pytest.mark.parametrize("method", JOINT)
@@ -344,13 +357,14 @@ def test_a_zonotope_s_lasting_bound_covers_all_later_steps(plant, longest, loss,
     monkeypatch.setattr(joint, "_LONGEST_RESPONSE", longest)
     monkeypatch.setattr(lasting, "_LOSS", loss)
     tube = tube_for(system, "local", **gains)
-    plan, rooms = proposing(tube).proposal, map(np.zeros, (3, 2 * n + 1, len(full.steady)))
+    plan, rooms = proposing(tube).proposal, [wide(3), np.zeros(2 * n + 1), 0 * full.steady]
     plan.level = 1e4
-    noise, rooms = np.cumsum(full.noise_steps, axis=0) - full.noise_steps, list(rooms)
+    noise, held = np.cumsum(full.noise_steps, axis=0) - full.noise_steps, wide(2 * n + 1, 3)
     for size in np.repeat([0, 1e-4, 1e-3, 1e-2, 1], 20):
         errors = size * rng.normal(size=(2 * n, 3)) * rng.integers(2, size=(2 * n, 1))
         plan.lasting[:] = 0
-        lasting.widen_lasting(tube.lasting, 0, np.insert(errors, n, 0, axis=0), 3, plan, *rooms)
+        held[:, :3] = np.insert(errors, n, 0, axis=0)
+        lasting.widen_lasting(tube.lasting, 0, held, 3, plan, *rooms)
         peaks = (abs(full.responses @ errors).sum(axis=2) + noise).max(axis=0)
         assert (
             plan.lasting >= (1 - 1e-6) * (full.amplifier @ peaks + 1e4 * full.growth)[:-n]
@@ -399,7 +413,7 @@ def test_few_samples_still_cover_the_steps_between_them(monkeypatch):
     full, plan = tube.bounds[0], proposing(tube).proposal
     noise = (np.cumsum(full.noise_steps, axis=0) - full.noise_steps)[:, 3]
     for start in np.linspace(0.002, 0.006, 9):
-        errors, rooms = start * np.eye(5, 1), map(np.zeros, (1, 5, len(full.steady)))
-        plan.lasting[:] = 0
+        errors, rooms = wide(5, 1), [wide(1), np.zeros(5), 0 * full.steady]
+        errors[0, 0], plan.lasting[:] = start, 0
         lasting.widen_lasting(tube.lasting, 0, errors, 1, plan, *rooms)
         assert plan.lasting[3] >= (start * full.responses[:, 3, 0] + noise).max()

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ..._native import Matrix, Record, Routine, Vector, entry, native, run
+from ..._native.lanes import blocks, filled, greater, lanes, summed
 from ..._support.symbolic import built_once, dense_function
 from ..._trusted.intervals.slopes import Map
 from ..._trusted.intervals.tape import output_bounds
@@ -18,7 +19,7 @@ from .rollouts import Proposer
 # How much tighter than the checker the QP aims, in half-widths. Near a limit that the input moves
 # only weakly, even 5e-5 costs a percent of the input's range.
 HAIR = 1.5e-5
-_HAIR_AT_THE_END, _LEAST_RADIUS = 3e-4, 1e-3
+_HAIR_AT_THE_END, _LEAST_RADIUS = 3e-5, 1e-3
 
 
 class Linearisation(Record):
@@ -37,6 +38,7 @@ class Linearisation(Record):
     scales: Matrix
     margins: Vector
     middle: Vector
+    longest_delay: int
     violation: float
 
     def __init__(self, proposer: Proposer) -> None:
@@ -45,11 +47,11 @@ class Linearisation(Record):
         linear, curved = len(limits.rows) - size, len(limits.curved_names)
         ends, extras = 2 * size + linear + curved + 2, proposer.goals.tangents.shape[2] + 1
         self.proposer, self.qp = proposer, Qp(horizon, n, model.m, linear + curved, ends, extras)
-        self.qp.per_width = 1 / limits.half_width
-        self.qp.normals[:, :linear] = (limits.rows / limits.scale[:, None])[size:]
+        self.qp.per_width[:size] = 1 / limits.half_width
+        self.qp.normals[:, :linear, :size] = (limits.rows / limits.scale[:, None])[size:]
         if curved:
             self.curved_jacobian = _curved_jacobian(limits)
-        self.middle = np.zeros(size)
+        self.middle, self.longest_delay = np.zeros(size), limits.delays.max()
         self.curved_slopes, self.scales = np.zeros((curved, size)), np.ones((horizon + 1, curved))
         self.margins = np.zeros(len(limits.rows))
         self.curved_point = np.zeros(limits.curved.n_inputs)
@@ -65,44 +67,68 @@ def _curved_jacobian(limits: Limits) -> Routine:
 @entry
 def linearise(problem: Linearisation, are_slopes_new: bool) -> bool:
     """Set the bounds on the reference's changes, and if asked the slopes too."""
-    proposer, qp = problem.proposer, problem.qp
-    checker = proposer.checker
-    reference = proposer.reference
-    margins = proposer.guesses.expected.margins
-    limits, n, size = checker.model.limits, checker.model.n, reference.shape[1]
-    rows, width = len(limits.rows), size + qp.normals.shape[1]
+    proposer, qp, n = problem.proposer, problem.qp, len(problem.qp.start)
     for i in range(n):
-        qp.start[i] = checker.estimate.centre[i] - reference[0, i]
+        qp.start[i] = proposer.checker.estimate.centre[i] - proposer.reference[0, i]
+    if are_slopes_new:
+        copy_rows(proposer.goals.gains[proposer.region], qp.gain, len(qp.gain))
+        for k in range(qp.steps):
+            run(proposer.gains.schedule.jacobian, proposer.reference[k], qp.slopes[k])
     for k in range(qp.steps):
-        point, hair = reference[k], HAIR * (1 + k / 8) if k > 0 else 0.0
-        if are_slopes_new:
-            run(proposer.gains.schedule.jacobian, point, qp.slopes[k])
-            copy_rows(proposer.goals.gains[proposer.region], qp.gains[k], size - n)
-        if width > rows:
-            _bound_curved(problem, k, point, margins[k], are_slopes_new)
-        for r in range(width):
-            row = k * width + r
-            if r < size:
-                qp.upper[row] = (limits.high[r] - margins[k, r] - point[r]) * qp.per_width[r] - hair
-                qp.lower[row] = (limits.low[r] + margins[k, r] - point[r]) * qp.per_width[r] + hair
-            elif r < rows:
-                room = limits.high[r] - margins[k, r] - dot(limits.rows[r], point, size)
-                qp.upper[row] = room / limits.scale[r] - HAIR
-            else:
-                highest = output_bounds(checker.curved, r - rows)[1]
-                qp.upper[row] = max(-highest / problem.scales[k, r - rows], -1.0) - HAIR
-                for i in range(size if are_slopes_new else 0):
-                    qp.normals[k, r - size, i] = problem.curved_slopes[r - rows, i]
-            if k < limits.delays[r] or (k == 0 and checker.model.is_discrete):
-                qp.lower[row], qp.upper[row] = -math.inf, math.inf
+        _linearise_step(problem, k, are_slopes_new)
     _linearise_ending(problem, are_slopes_new)
-    length = math.sqrt(dot(qp.ball_offset, qp.ball_offset, n))
-    violation = max(length - qp.radius, 0.0) ** 2
-    for row in range(len(qp.upper)):
-        is_cut = 0 <= row - qp.steps * width < len(qp.cuts)
-        violation += 0.0 if is_cut else max(-qp.upper[row], qp.lower[row], 0.0) ** 2
-    problem.violation = violation
-    return math.isfinite(violation)
+    violation = max(math.sqrt(dot(qp.ball_offset, qp.ball_offset, n)) - qp.radius, 0.0) ** 2
+    for row in range(qp.first_end + len(qp.cuts), len(qp.upper)):
+        violation += 0.0 if qp.upper[row] >= 0 else qp.upper[row] ** 2
+    problem.violation = violation + violation_of(qp, 0, qp.steps)
+    return math.isfinite(problem.violation)
+
+
+@entry
+def renew_binding(problem: Linearisation) -> None:
+    """Set the bounds only where rows bind."""
+    qp = problem.qp
+    for a in range(qp.active.count):
+        if qp.active.rows[a] < qp.first_end:
+            _linearise_step(problem, qp.active.rows[a] // qp.width, False)
+    _linearise_ending(problem, False)
+
+
+@native
+def violation_of(qp: Qp, start: int, end: int) -> float:
+    """The sum of the squares by which the reference breaks the rows of these steps."""
+    squares, zero = filled(0.0), filled(0.0)
+    for b in range(start * blocks(qp.width), end * blocks(qp.width)):
+        beyond = greater(zero, greater(qp.lower[lanes(b)], zero - qp.upper[lanes(b)]))
+        squares += beyond * beyond
+    return summed(squares)
+
+
+@entry
+def _linearise_step(problem: Linearisation, k: int, are_slopes_new: bool) -> None:
+    qp, checker = problem.qp, problem.proposer.checker
+    point, margins = problem.proposer.reference[k], problem.proposer.guesses.expected.margins[k]
+    limits, first = checker.model.limits, k * qp.width
+    # The prediction of an early step is all but exact, and room there costs the action most.
+    hair = HAIR * min((k / 8) ** 2, 1 + k / 8)
+    size, rows, curved = len(point), len(limits.rows), len(problem.curved_slopes)
+    for r in range(size):
+        value, margin, per_width = point[r], margins[r], qp.per_width[r]
+        qp.upper[first + r] = (limits.high[r] - margin - value) * per_width - hair
+        qp.lower[first + r] = (limits.low[r] + margin - value) * per_width + hair
+    for r in range(size, rows):
+        room = limits.high[r] - margins[r] - dot(limits.rows[r], point, size)
+        qp.upper[first + r] = room / limits.scale[r] - HAIR
+    if curved > 0:
+        _bound_curved(problem, k, point, margins, are_slopes_new)
+    for r in range(curved):
+        highest = output_bounds(checker.curved, r)[1]
+        qp.upper[first + rows + r] = max(-highest / problem.scales[k, r], -1.0) - HAIR
+        for i in range(size if are_slopes_new else 0):
+            qp.normals[k, rows + r - size, i] = problem.curved_slopes[r, i]
+    for r in range(rows + curved if k <= problem.longest_delay else 0):
+        if k < limits.delays[r] or (k == 0 and checker.model.is_discrete):
+            qp.lower[first + r], qp.upper[first + r] = -math.inf, math.inf
 
 
 @native
@@ -128,7 +154,7 @@ def _bound_curved(
                 slopes[r, i] /= scale
 
 
-@native
+@entry
 def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
     proposer, qp = problem.proposer, problem.qp
     checker = proposer.checker
@@ -139,7 +165,7 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
     lasting = proposer.guesses.expected.margins[qp.steps]
     reach = ending.reaches[region]
     goal = plan.goal
-    size, rows, first = len(goal), len(limits.rows), len(qp.upper) - len(qp.ends)
+    size, rows, first = len(goal), len(limits.rows), qp.first_end
     tangents, count, upper = goals.tangents[region], len(qp.extras) - 1, qp.upper
     copy(proposer.goal, goal)
     for i in range(size):
@@ -201,10 +227,10 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
             upper[first + row] -= _HAIR_AT_THE_END
             if are_slopes_new:
                 for t in range(count):
-                    qp.ends[row, n + t] = 0.0
+                    qp.ends[n + t, row] = 0.0
                     for i in range(size):
-                        qp.ends[row, n + t] += scale * normal[i] * tangents[i, t]
-                qp.ends[row, n + count] = growth
+                        qp.ends[n + t, row] += scale * normal[i] * tangents[i, t]
+                qp.ends[n + count, row] = growth
             row += 1
-    qp.ends[row, n + count], upper[first + row] = 1.0, min(0.99 * widest, 1e6) - radius
-    qp.ends[row + 1, n + count], upper[first + row + 1] = -1.0, radius - _LEAST_RADIUS
+    qp.ends[n + count, row], upper[first + row] = 1.0, min(0.99 * widest, 1e6) - radius
+    qp.ends[n + count, row + 1], upper[first + row + 1] = -1.0, radius - _LEAST_RADIUS

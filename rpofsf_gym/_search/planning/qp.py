@@ -16,146 +16,185 @@ import math
 
 import numpy as np
 
-from ..._native import Indices, Matrix, Record, Stack, Vector, entry, native
-from ..._trusted.tubes.zonotope import clear
+from ..._native import (
+    Matrix,
+    Record,
+    Stack,
+    Vector,
+    WideMatrix,
+    WideStack,
+    WideVector,
+    entry,
+    native,
+)
+from ..._native.lanes import LANES, blocks, filled, greater, lanes, where_positive, wide
+from ..._trusted.tubes.zonotope import clear, product
+from .active_set import ActiveSet, admit, combine, drop, invert
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-7
 _MOST_ACTIVE, _CUTS_PER_STATE = 400, 4
 # Cuts lie at the first share of the radius, and are added until the second holds.
-_CUT_AT, _CUT_FROM = 0.96, 0.99
+_CUT_AT, _CUT_FROM = 0.99, 0.998
 # A later row must be this much more violated, per row, to be taken first. It saves iterations.
 _EARLY_FIRST = 1.02
 
 
 class Qp(Record):
-    """The rows are, for each step, `(x, u)` in half-widths and the `normals`; then the `ends`.
+    """The rows of each step, `width` apart, are `(x, u)` in half-widths and the `normals`.
+
+    From `first_end` on the `ends` follow. Rows that only fill a block have no bounds.
 
     Attributes:
+        gain: `K`, from the step `first_fed` on; before that it is zero.
         start: `dx` at step 0.
-        ends: Rows on the last `dx` and the ending's variables, of which the last is its radius.
+        ends: A column for each row on the last `dx` and the ending's variables, of which the last
+            is its radius.
         ball: With `ball_offset` and `radius`, the ending's set: `|offset + ball @ [dx; extras]|` is
             at most the radius. The first `ends` are planes that touch it, added as they are needed.
         cuts: Their directions; zero where there is none.
-        changes: `(dx, du)` for each step, at the solution.
         softness: If positive, rows on states may be broken, at the cost `excess^2 / 2 softness`.
         ceiling: A cost above this shows that there is no solution.
-        active: The number of rows that bind. `rows` names them, and `sides` is 1 at an upper bound.
-        factor: The Cholesky factor of `gradients @ gradients'`.
+        changes: `(dx, du)` for each step, at the solution.
+        loops: From those of a step to those of the next, without the move; and `transposed`.
+        urgencies: What a unit of each row's violation counts, and `pending` the same with zero for
+            the rows that bind.
     """
 
     steps: int
+    width: int
+    first_end: int
     slopes: Stack
-    gains: Stack
-    normals: Stack
-    ends: Matrix
+    gain: Matrix
+    first_fed: int
+    normals: WideStack
+    ends: WideMatrix
     ball: Matrix
     ball_offset: Vector
     radius: float
     cuts: Matrix
-    per_width: Vector
+    per_width: WideVector
     weights: Vector
     base: Vector
     start: Vector
-    lower: Vector
-    upper: Vector
+    lower: WideVector
+    upper: WideVector
     softness: float
     ceiling: float
-
-    z: Vector
-    changes: Matrix
-    extras: Vector
-    values: Vector
-    active: int
     are_slopes_new: bool
-    rows: Indices
-    sides: Vector
-    multipliers: Vector
-    gradients: Matrix
-    factor: Matrix
-    products: Vector
-    direction: Vector
-    adjoint: Matrix
+
+    z: WideVector
+    changes: WideMatrix
+    extras: Vector
+    values: WideVector
+    active: ActiveSet
+    loops: WideStack
+    transposed: WideStack
+    moves: WideMatrix
+    urgencies: WideVector
+    pending: WideVector
+    adjoints: WideMatrix
+    transient = (
+        "slopes", "normals", "ends", "weights", "base", "lower", "upper", "z", "changes", "values",
+        "loops", "transposed", "moves", "urgencies", "pending", "adjoints",
+    )  # fmt: skip
 
     def __init__(self, horizon: int, n: int, m: int, further: int, ends: int, extras: int) -> None:
         size, variables, ends = n + m, extras + horizon * m, ends + _CUTS_PER_STATE * n
+        self.steps, self.width = horizon, LANES * blocks(size + further)
+        self.first_end = horizon * self.width
+        self.slopes, self.gain = np.zeros((horizon, n, size)), np.zeros((m, n))
+        self.normals, self.ends = wide(horizon, further, size), wide(n + extras, ends)
         self.ball, self.ball_offset = np.zeros((n, n + extras)), np.zeros(n)
-        self.cuts = np.zeros((_CUTS_PER_STATE * n, n))
-        rows, most = horizon * (size + further) + ends, min(variables + 32, _MOST_ACTIVE)
-        self.steps = horizon
-        self.slopes = np.zeros((horizon, n, size))
-        self.gains = np.zeros((horizon, m, n))
-        self.normals, self.ends = np.zeros((horizon, further, size)), np.zeros((ends, n + extras))
-        self.weights, self.base, self.z = (np.zeros(variables) for _ in range(3))
-        self.lower, self.upper, self.values = np.full(rows, -np.inf), np.zeros(rows), np.zeros(rows)
-        self.start = np.zeros(n)
-        self.changes = np.zeros((horizon + 1, size))
-        self.extras = np.zeros(extras)
-        self.rows, self.gradients = np.zeros(most, int), np.zeros((most, variables))
-        self.sides, self.multipliers, self.products, self.direction = (
-            np.zeros(most) for _ in range(4)
-        )
-        self.factor, self.adjoint = np.zeros((most + 1, most)), np.zeros((2, size))
+        self.cuts, self.per_width = np.zeros((_CUTS_PER_STATE * n, n)), wide(size)
+        self.weights, self.base = np.zeros((2, variables))
+        self.start, self.extras, self.z = np.zeros(n), np.zeros(extras), wide(variables)
+        rows = wide(5, self.first_end + ends)
+        self.lower, self.upper, self.values, self.urgencies, self.pending = rows
+        self.lower[:], self.upper[:] = -np.inf, np.inf
+        is_row = np.arange(self.first_end) % self.width < size + further
+        places = np.cumsum(np.append(is_row, np.ones(self.ends.shape[1])))
+        self.urgencies[:] = _EARLY_FIRST ** -np.minimum(places, 2e4)
+        self.active = ActiveSet(min(variables + 32, _MOST_ACTIVE), variables)
+        self.loops, self.transposed = wide(2, horizon, size, size)
+        self.changes, self.moves = wide(2, horizon + 1, size)
+        self.adjoints = wide(2, size)
 
 
 @entry
 def solve(qp: Qp) -> bool:
     """Solve, starting from the rows that bound last."""
     if qp.are_slopes_new:
+        _close_loops(qp)
         _refactor(qp)
     cost = _restart(qp)
-    for _ in range(4 * len(qp.rows)):
+    for _ in range(4 * len(qp.active.rows)):
         _evaluate(qp)
-        row, excess, needed = -1, 0.0, TOLERANCE
-        for k in range(len(qp.values)):
-            beyond = max(qp.values[k] - qp.upper[k], qp.lower[k] - qp.values[k])
-            if beyond > needed and not _is_active(qp, k):
-                row, excess, needed = k, beyond, beyond
-            needed *= _EARLY_FIRST if row >= 0 else 1.0
+        row = _most_urgent(qp)
         if row < 0:
             row = _cut_ball(qp)
-            if row < 0:
-                return math.isfinite(qp.values[len(qp.values) - 1])
-            excess = qp.values[row] - qp.upper[row]
-        if qp.active == len(qp.rows):
+        if row < 0:
+            return math.isfinite(qp.values[qp.first_end + len(qp.cuts)])
+        if qp.active.count == len(qp.active.rows):
             break
-        cost += _add(qp, row, excess)
+        cost += _add(qp, row)
         if not cost < qp.ceiling:
             return False
     return qp.softness > 0
 
 
 @native
+def shift_rows(qp: Qp, steps: int) -> None:
+    """Make the rows that bound `steps` steps ago the guess for now; or, for -1, forget them."""
+    active = qp.active
+    if steps < 0:
+        active.count = 0
+        clear(qp.cuts, 0, len(qp.start))
+    for a in range(active.count):
+        active.rows[a] -= steps * qp.width if active.rows[a] < qp.first_end else 0
+
+
+@native
 def set_cut(qp: Qp, cut: int) -> None:
-    direction, n, last = qp.cuts[cut], len(qp.start), qp.ends.shape[1] - 1
+    direction, n, last = qp.cuts[cut], len(qp.start), len(qp.ends) - 1
+    is_used = dot(direction, direction, n) > 0
     for v in range(last + 1):
-        qp.ends[cut, v] = -_CUT_AT if v == last else 0.0
-        for i in range(n):
-            qp.ends[cut, v] += direction[i] * qp.ball[i, v]
-    room = _CUT_AT * qp.radius - dot(direction, qp.ball_offset, n)
-    qp.upper[len(qp.upper) - len(qp.ends) + cut] = (
-        room if dot(direction, direction, n) > 0 else math.inf
-    )
+        total = -_CUT_AT if v == last else 0.0
+        for i in range(n if is_used else 0):
+            total += direction[i] * qp.ball[i, v]
+        qp.ends[v, cut] = total
+    room = _CUT_AT * qp.radius - dot(direction, qp.ball_offset, n) if is_used else math.inf
+    qp.upper[qp.first_end + cut] = room
+
+
+@native
+def dot(first: Vector, second: Vector, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += first[i] * second[i]
+    return total
 
 
 @native
 def _cut_ball(qp: Qp) -> int:
     """If the plan ends outside the ball, put a plane there in place of an idle one; its row."""
-    n, first, offsets = len(qp.start), len(qp.upper) - len(qp.ends), qp.adjoint[0]
+    n, first, offsets = len(qp.start), qp.first_end, qp.adjoints[0]
     for i in range(n):
         offsets[i] = qp.ball_offset[i] + dot(qp.ball[i], qp.changes[qp.steps], n)
         for v in range(len(qp.extras)):
             offsets[i] += qp.ball[i, n + v] * qp.extras[v]
-    length, radius = math.sqrt(dot(offsets, offsets, n)), qp.radius + qp.extras[len(qp.extras) - 1]
-    cut, most_room = -1, -math.inf
+    length = math.sqrt(product(offsets, offsets, n))
+    radius, cut, most_room = qp.radius + qp.extras[len(qp.extras) - 1], -1, -math.inf
+    if not length > _CUT_FROM * radius + TOLERANCE:
+        return -1
     for other in range(len(qp.cuts)):
         room = qp.upper[first + other] - qp.values[first + other]
-        if _is_active(qp, first + other):
+        if qp.pending[first + other] == 0:
             # Soft planes are broken on purpose, and one in about this direction will do.
             if qp.softness > 0 and dot(qp.cuts[other], offsets, n) > 0.9 * length:
                 return -1
         elif room > most_room:
             cut, most_room = other, room
-    if cut < 0 or not length > _CUT_FROM * radius + TOLERANCE:
+    if cut < 0:
         return -1
     for i in range(n):
         qp.cuts[cut, i] = offsets[i] / length
@@ -165,204 +204,175 @@ def _cut_ball(qp: Qp) -> int:
 
 
 @native
+def _close_loops(qp: Qp) -> None:
+    n, size = qp.slopes.shape[1], qp.slopes.shape[2]
+    for k in range(qp.steps):
+        loop, transposed = qp.loops[k], qp.transposed[k]
+        for i in range(n):
+            for j in range(size):
+                loop[i, j] = transposed[j, i] = qp.slopes[k, i, j]
+    for k in range(qp.steps):
+        loop, transposed, is_fed = qp.loops[k], qp.transposed[k], qp.first_fed <= k + 1 < qp.steps
+        for i in range(n, size):
+            combine(loop[i], qp.gain[i - n], loop, n if is_fed else 0, size)
+            for j in range(size):
+                transposed[j, i] = loop[i, j]
+
+
+@native
 def _refactor(qp: Qp) -> None:
     """Take the old rows up again with their new gradients, except those that add nothing."""
-    listed, qp.active, qp.are_slopes_new = qp.active, 0, False
+    active = qp.active
+    listed, active.count, qp.are_slopes_new = active.count, 0, False
     for a in range(listed):
-        row, side, new = qp.rows[a], qp.sides[a], qp.active
+        row, side = active.rows[a], active.sides[a]
         if row >= 0 and math.isfinite(qp.upper[row] if side > 0 else qp.lower[row]):
-            own = _list(qp, row, side)
-            curvature = own - _substitute_forward(qp)
-            if curvature > 1e-9 * own:
-                qp.factor[new, new], qp.active = math.sqrt(curvature), new + 1
-
-
-@native
-def shift_rows(qp: Qp, steps: int) -> None:
-    """Make the rows that bound `steps` steps ago the guess for now; or, for -1, forget them."""
-    if steps < 0:
-        qp.active = 0
-        clear(qp.cuts, 0, len(qp.start))
-    width = qp.changes.shape[1] + qp.normals.shape[1]
-    for a in range(qp.active):
-        qp.rows[a] -= steps * width if qp.rows[a] < qp.steps * width else 0
-
-
-@native
-def _is_active(qp: Qp, row: int) -> bool:
-    is_active = False
-    for a in range(qp.active):
-        is_active |= qp.rows[a] == row
-    return is_active
+            own = _nominate(qp, row, side)
+            if own - active.squares > 1e-9 * own:
+                admit(active, own - active.squares)
 
 
 @native
 def _restart(qp: Qp) -> float:
     """Find the multipliers of the old rows for new bounds, and drop the negative ones."""
-    for a in range(qp.active):
-        qp.multipliers[a] = 0.0
-    if qp.active > 0:
+    active = qp.active
+    for b in range(blocks(len(qp.pending))):
+        qp.pending[lanes(b)] = qp.urgencies[lanes(b)]
+    for a in range(active.count):
+        active.multipliers[a] = 0.0
+    if active.count > 0:
         _evaluate(qp)
+    for a in range(active.count):
+        row, side = active.rows[a], active.sides[a]
+        active.products[a] = side * (qp.values[row] - (qp.upper if side > 0 else qp.lower)[row])
+    invert(active)
     while True:
-        for a in range(qp.active):
-            row = qp.rows[a]
-            bound = qp.upper[row] if qp.sides[a] > 0 else qp.lower[row]
-            qp.products[a] = qp.sides[a] * (qp.values[row] - bound)
-        squares, worst = _substitute(qp), 0
-        for a in range(qp.active):
-            qp.multipliers[a] = qp.direction[a]
-            worst = a if qp.direction[a] < qp.direction[worst] else worst
-        if qp.active == 0 or qp.direction[worst] >= 0:
-            return squares / 2
-        _drop(qp, worst, qp.active)
+        worst, least = -1, 0.0
+        for a in range(active.count):
+            multiplier = active.multipliers[a] = active.direction[a]
+            worst, least = (a, multiplier) if multiplier < least else (worst, least)
+        if worst < 0:
+            break
+        drop(active, worst, False)
+    for a in range(active.count):
+        qp.pending[active.rows[a]] = 0.0
+    return active.squares / 2
 
 
 @native
 def _evaluate(qp: Qp) -> None:
     """`z` from the multipliers, and the changes and values from `z`."""
-    z, changes, values, n = qp.z, qp.changes, qp.values, len(qp.start)
-    size, further, extras = changes.shape[1], qp.normals.shape[1], len(qp.extras)
-    for v in range(len(z)):
-        z[v] = 0.0
-    for a in range(qp.active):
-        multiplier = qp.multipliers[a]
-        for v in range(len(z)):
-            z[v] -= multiplier * qp.gradients[a, v]
-    for i in range(n):
-        changes[0, i] = qp.start[i]
-    for k in range(qp.steps):
-        now, first = changes[k], k * (size + further)
-        for j in range(size - n):
-            v = extras + k * (size - n) + j
-            now[n + j] = qp.weights[v] * (z[v] - qp.base[v]) + dot(qp.gains[k, j], now, n)
-        for i in range(size):
-            values[first + i] = now[i] * qp.per_width[i]
-        for r in range(further):
-            values[first + size + r] = dot(qp.normals[k, r], now, size)
-        for i in range(n):
-            changes[k + 1, i] = dot(qp.slopes[k, i], now, size)
+    z, changes, values, moves, active = qp.z, qp.changes, qp.values, qp.moves, qp.active
+    n, size, extras = len(qp.start), qp.slopes.shape[2], len(qp.extras)
+    combine(z, active.multipliers, active.gradients, active.count, len(z))
+    for b in range(blocks(len(z))):
+        z[lanes(b)] = -1.0 * z[lanes(b)]
     for v in range(extras):
         qp.extras[v] = qp.weights[v] * (z[v] - qp.base[v])
-    for r in range(len(qp.ends)):
-        value = dot(qp.ends[r], changes[qp.steps], n)
-        for v in range(extras):
-            value += qp.ends[r, n + v] * qp.extras[v]
-        values[len(values) - len(qp.ends) + r] = value
+    for i in range(n):
+        moves[0, i] = qp.start[i]
+    for j in range(size - n):
+        for k in range(qp.steps):
+            v = extras + k * (size - n) + j
+            moves[k, n + j] = qp.weights[v] * (z[v] - qp.base[v])
+    for k in range(qp.steps + 1):
+        for b in range(blocks(size)):
+            change = moves[k, lanes(b)]
+            for i in range(size if k > 0 else 0):
+                change = change + changes[k - 1, i] * qp.transposed[k - 1, i, lanes(b)]
+            changes[k, lanes(b)] = change
+            if k < qp.steps:
+                values[lanes(k * blocks(qp.width) + b)] = change * qp.per_width[lanes(b)]
+    for r in range(qp.normals.shape[1]):
+        for k in range(qp.steps):
+            values[k * qp.width + size + r] = product(qp.normals[k, r], changes[k], size)
+    for b in range(blocks(qp.ends.shape[1])):
+        total = filled(0.0)
+        for v in range(n + extras):
+            amount = changes[qp.steps, v] if v < n else qp.extras[v - n]
+            total += amount * qp.ends[v, lanes(b)]
+        values[lanes(blocks(qp.first_end) + b)] = total
 
 
 @native
-def dot(first: Vector, second: Vector, count: int) -> float:
-    even = odd = 0.0
-    for i in range(count // 2):
-        even += first[2 * i] * second[2 * i]
-        odd += first[2 * i + 1] * second[2 * i + 1]
-    return even + odd + (first[count - 1] * second[count - 1] if count % 2 else 0.0)
+def _most_urgent(qp: Qp) -> int:
+    """The violated row to add next, or -1."""
+    best, places = filled(0.0), filled(0.0)
+    for b in range(blocks(len(qp.values))):
+        values = qp.values[lanes(b)]
+        beyond = greater(values - qp.upper[lanes(b)], qp.lower[lanes(b)] - values)
+        urgency = where_positive(beyond - filled(TOLERANCE), beyond * qp.pending[lanes(b)])
+        places = greater(where_positive(urgency - best, filled(b * LANES)), places)
+        best = greater(urgency, best)
+    found, row, most = qp.adjoints, -1, 0.0
+    found[0, lanes(0)], found[1, lanes(0)] = best, places
+    for lane in range(LANES):
+        row, most = (
+            (int(found[1, lane]) + lane, found[0, lane]) if found[0, lane] > most else (row, most)
+        )
+    return row
 
 
 @native
-def _gradient(qp: Qp, row: int, side: float, gradient: Vector) -> int:
+def _gradient(qp: Qp, row: int, side: float, gradient: WideVector) -> int:
     """Returns how many leading entries can be nonzero."""
-    n, size, extras = len(qp.start), qp.changes.shape[1], len(qp.extras)
-    m, width, end = size - n, size + qp.normals.shape[1], row - (len(qp.values) - len(qp.ends))
-    now, later, step = qp.adjoint[0], qp.adjoint[1], qp.steps if end >= 0 else row // width
-    for v in range(len(gradient)):
-        gradient[v] = side * qp.ends[end, n + v] * qp.weights[v] if end >= 0 and v < extras else 0.0
+    n, size, extras = len(qp.start), qp.slopes.shape[2], len(qp.extras)
+    m, end, step = size - n, row - qp.first_end, min(row // qp.width, qp.steps)
+    now, later, place = qp.adjoints[0], qp.adjoints[1], row - step * qp.width
+    for b in range(blocks(len(gradient))):
+        gradient[lanes(b)] = filled(0.0)
+    for v in range(extras if end >= 0 else 0):
+        gradient[v] = side * qp.ends[n + v, end] * qp.weights[v]
     for i in range(size):
         if end >= 0:
-            now[i] = side * qp.ends[end, i] if i < n else 0.0
-        elif row % width >= size:
-            now[i] = side * qp.normals[step, row % width - size, i]
+            now[i] = side * qp.ends[i, end] if i < n else 0.0
+        elif place >= size:
+            now[i] = side * qp.normals[step, place - size, i]
         else:
-            now[i] = side * qp.per_width[i] if i == row % width else 0.0
+            now[i] = side * qp.per_width[i] if i == place else 0.0
     for k in range(step, -1, -1):
         if k < step:
             now, later = later, now
-            for i in range(size):
-                total = 0.0
-                for j in range(n):
-                    total += qp.slopes[k, j, i] * later[j]
-                now[i] = total
+            combine(now, later, qp.loops[k], size, size)
         for j in range(m if k < qp.steps else 0):
             gradient[extras + k * m + j] = now[n + j] * qp.weights[extras + k * m + j]
-            for i in range(n):
-                now[i] += qp.gains[k, j, i] * now[n + j]
     return extras + min(step + 1, qp.steps) * m
 
 
 @native
-def _list(qp: Qp, row: int, side: float) -> float:
-    """Put a row after those that bind, with its `products`. Returns its own, with its softness."""
-    new = qp.active
-    length = _gradient(qp, row, side, qp.gradients[new])
+def _nominate(qp: Qp, row: int, side: float) -> float:
+    """Make a row the candidate, with its `products`. Returns its own, with its softness."""
+    active, new = qp.active, qp.active.count
+    length = _gradient(qp, row, side, active.gradients[new])
     for a in range(new + 1):
-        qp.products[a] = dot(qp.gradients[a], qp.gradients[new], length)
-    qp.rows[new], qp.sides[new], qp.multipliers[new] = row, side, 0.0
-    place = row % (qp.changes.shape[1] + qp.normals.shape[1])
-    is_input = row < len(qp.values) - len(qp.ends) and len(qp.start) <= place < qp.changes.shape[1]
-    return qp.products[new] * (1 + 1e-13) + 1e-14 + (0.0 if is_input else qp.softness)
+        active.products[a] = product(active.gradients[a], active.gradients[new], length)
+    invert(active)
+    active.rows[new], active.sides[new], active.multipliers[new] = row, side, 0.0
+    is_input = row < qp.first_end and len(qp.start) <= row % qp.width < qp.slopes.shape[2]
+    return active.products[new] * (1 + 1e-13) + 1e-14 + (0.0 if is_input else qp.softness)
 
 
 @native
-def _add(qp: Qp, row: int, excess: float) -> float:
+def _add(qp: Qp, row: int) -> float:
     """Raise a violated row's multiplier until the row holds. Returns the rise of the cost."""
-    own, rise = _list(qp, row, 1.0 if qp.values[row] > qp.upper[row] else -1.0), 0.0
-    floor = max(own - qp.products[qp.active], 1e-13 * own)
+    active, above, below = qp.active, qp.values[row] - qp.upper[row], qp.lower[row] - qp.values[row]
+    multipliers, direction, excess = active.multipliers, active.direction, max(above, below)
+    own, rise = _nominate(qp, row, 1.0 if above > 0 else -1.0), 0.0
+    floor = max(own - active.products[active.count], 1e-13 * own)
     while True:
-        curvature = max(own - _substitute(qp), floor)
+        curvature = max(own - active.squares, floor)
         step, blocking = excess / curvature, -1
-        for a in range(qp.active):
-            if qp.multipliers[a] < step * qp.direction[a]:
-                step, blocking = qp.multipliers[a] / qp.direction[a], a
-        for a in range(qp.active):
-            qp.multipliers[a] = max(qp.multipliers[a] - step * qp.direction[a], 0.0)
-        qp.multipliers[qp.active] += step
+        for a in range(active.count):
+            if multipliers[a] < step * direction[a]:
+                step, blocking = multipliers[a] / direction[a], a
+        for a in range(active.count):
+            multipliers[a] = max(multipliers[a] - step * direction[a], 0.0)
+        multipliers[active.count] += step
         rise += step * (excess - step * curvature / 2)
         if blocking < 0:
-            qp.factor[qp.active, qp.active] = math.sqrt(curvature)
-            qp.active += 1
+            admit(active, curvature)
+            qp.pending[row] = 0.0
             return rise
         excess -= step * curvature
-        _drop(qp, blocking, qp.active + 1)
-
-
-@native
-def _substitute_forward(qp: Qp) -> float:
-    """The factor's next row from `factor row = products`. Returns its square."""
-    factor, row = qp.factor, qp.factor[qp.active]
-    for a in range(qp.active):
-        row[a] = (qp.products[a] - dot(factor[a], row, a)) / factor[a, a]
-    return dot(row, row, qp.active)
-
-
-@native
-def _substitute(qp: Qp) -> float:
-    """The same, and then `direction` from `factor' direction = row`."""
-    count, factor, direction, squares = qp.active, qp.factor, qp.direction, _substitute_forward(qp)
-    for a in range(count):
-        direction[a] = factor[count, a]
-    for a in range(count - 1, -1, -1):
-        entry = direction[a] = direction[a] / factor[a, a]
-        for b in range(a):
-            direction[b] -= entry * factor[a, b]
-    return squares
-
-
-@native
-def _drop(qp: Qp, dropped: int, listed: int) -> None:
-    """Take a row out of the `listed` ones, and make the factor triangular again by rotations."""
-    factor = qp.factor
-    qp.active -= 1
-    for a in range(dropped, listed - 1):
-        qp.rows[a], qp.sides[a] = qp.rows[a + 1], qp.sides[a + 1]
-        qp.multipliers[a], qp.products[a] = qp.multipliers[a + 1], qp.products[a + 1]
-        for v in range(len(qp.z)):
-            qp.gradients[a, v] = qp.gradients[a + 1, v]
-        for b in range(a + 2 if a < qp.active else 0):
-            factor[a, b] = factor[a + 1, b]
-    for a in range(dropped, qp.active):
-        length = math.sqrt(factor[a, a] ** 2 + factor[a, a + 1] ** 2)
-        cosine, sine = factor[a, a] / length, factor[a, a + 1] / length
-        for b in range(a, qp.active):
-            first, second = factor[b, a], factor[b, a + 1]
-            factor[b, a] = cosine * first + sine * second
-            factor[b, a + 1] = cosine * second - sine * first
+        qp.pending[active.rows[blocking]] = qp.urgencies[active.rows[blocking]]
+        drop(active, blocking, True)

@@ -15,7 +15,7 @@ from ..._native import Record, Vector, entry, native, run
 from ..._trusted.plan import copy, copy_rows
 from .goals import nearest_region, polish
 from .guesses import learn
-from .linearisation import Linearisation, linearise
+from .linearisation import Linearisation, linearise, renew_binding, violation_of
 from .qp import dot, shift_rows, solve
 from .rollouts import (
     Proposer,
@@ -106,7 +106,7 @@ def iterate(sqp: Sqp, is_last: bool) -> bool:
                 return False
         _set_cost(sqp)
     if not solve(qp):
-        sqp.is_stale, qp.active = True, 0
+        sqp.is_stale, qp.active.count = True, 0
         if was_stale and sqp.may_guess_again and not sqp.has_plan:
             _guess_again(sqp)
         elif was_stale:
@@ -146,9 +146,12 @@ def iterate(sqp: Sqp, is_last: bool) -> bool:
     sqp.may_snap = sqp.may_snap and (is_accepted or _correction(sqp) > 0)
     if proposer.proofs > proofs and proposer.guesses.is_local:
         # The plan left room for guessed margins, and its own are now known.
-        linearise(problem, False)
-        if is_accepted and sqp.polishings < 1 and _unused_gain(sqp) > _WORTH_A_PROOF:
-            sqp.polishings, is_settled = 1, False
+        if is_accepted and sqp.polishings < 1:
+            renew_binding(problem)
+            if _unused_gain(sqp) > _WORTH_A_PROOF:
+                sqp.polishings, is_settled = 1, False
+        if not (is_accepted and is_settled):
+            linearise(problem, False)
     return not (is_accepted and (is_settled or sqp.takes_any))
 
 
@@ -165,7 +168,8 @@ def _set_cost(sqp: Sqp) -> None:
     proximity = _PROXIMITY * 4.0 ** max(sqp.linearisations - 1 - sqp.polishings, 0)
     proximity = _RESTORING_PROXIMITY if sqp.is_restoring else min(proximity, 1.0)
     qp.are_slopes_new, qp.softness = True, _SOFTNESS if sqp.is_restoring else 0.0
-    qp.ceiling = math.inf if sqp.is_restoring else 1 + 100 * proximity * len(qp.z)
+    qp.ceiling = math.inf if sqp.is_restoring else 1 + 100 * proximity * len(qp.base)
+    qp.first_fed = 1 if sqp.is_restoring else sqp.smoothing
     freedom = 1 / math.sqrt(proximity)
     for v in range(extras):
         qp.weights[v], qp.base[v] = freedom, 0.0
@@ -185,8 +189,6 @@ def _set_cost(sqp: Sqp) -> None:
                 qp.base[v] = (reference[k, n + j] - target) / qp.weights[v]
                 reach = 0.0 if is_fixed else max(target - low, high - target)
                 qp.ceiling += (reach / qp.weights[v]) ** 2
-            for i in range(n if is_counted or k == 0 else 0):
-                qp.gains[k, j, i] = 0.0
 
 
 @native
@@ -221,9 +223,11 @@ def _take_step(sqp: Sqp, share: float) -> float:
 def _unused_gain(sqp: Sqp) -> float:
     """How much closer the action would come, if the reference used up its room where that binds."""
     qp, gain, squares = sqp.problem.qp, 0.0, 0.0
-    for a in range(qp.active):
-        room = qp.upper[qp.rows[a]] if qp.sides[a] > 0 else -qp.lower[qp.rows[a]]
-        gain += qp.multipliers[a] * room
+    for a in range(qp.active.count):
+        room = (
+            qp.upper[qp.active.rows[a]] if qp.active.sides[a] > 0 else -qp.lower[qp.active.rows[a]]
+        )
+        gain += qp.active.multipliers[a] * room
     for v in range(len(qp.extras), len(qp.extras) + len(sqp.target) * min(sqp.smoothing, qp.steps)):
         squares += qp.z[v] ** 2
     return 0.0 if _correction(sqp) == 0 else gain / (math.sqrt(squares) + 1e-9)
@@ -241,8 +245,8 @@ def distance_to_target(sqp: Sqp, action: Vector) -> float:
 def is_tethered(sqp: Sqp) -> bool:
     """Whether the ending, and not only the limits, holds the action back."""
     qp, pull = sqp.problem.qp, 0.0
-    for a in range(qp.active):
-        pull += qp.multipliers[a] if qp.rows[a] >= len(qp.upper) - len(qp.ends) else 0.0
+    for a in range(qp.active.count):
+        pull += qp.active.multipliers[a] if qp.active.rows[a] >= qp.first_end else 0.0
     return pull > _TETHERED * _correction(sqp) > 0
 
 
@@ -259,7 +263,7 @@ def _correction(sqp: Sqp) -> float:
 def _is_near_request(sqp: Sqp) -> bool:
     """Whether the correction is small, and mostly what the weight on later moves asks for."""
     qp, later = sqp.problem.qp, 0.0
-    for v in range(len(qp.z)):
+    for v in range(len(qp.base)):
         later += qp.z[v] ** 2 if not 0 <= v - len(qp.extras) < len(sqp.target) else 0.0
     correction = _correction(sqp)
     return sqp.smoothing == 1 and 0 < correction < 10 * _SNAP and later > 0.1 * correction**2
@@ -269,7 +273,7 @@ def _is_near_request(sqp: Sqp) -> bool:
 def _screen_and_submit(sqp: Sqp) -> bool:
     proposer, steps = sqp.proposer, sqp.problem.qp.steps
     for k in range(steps):
-        if not is_hopeful(proposer, k):
+        if violation_of(sqp.problem.qp, k, k + 1) > 0 and not is_hopeful(proposer, k):
             return False
     copy(proposer.guesses.least[steps], proposer.checker.proposal.lasting)
     return submit(proposer, steps)
@@ -285,7 +289,7 @@ def _guess_again(sqp: Sqp) -> None:
     start_with(proposer, sqp.nearest if proposer.checker.model.is_discrete else sqp.action)
     for k in range(1, qp.steps + 1):
         run(proposer.checker.model.dynamics.value, plan.points[k - 1], plan.points[k])
-        feed_back(proposer, plan.points[k], k, proposer.reference[k], qp.gains[qp.steps - 1])
+        feed_back(proposer, plan.points[k], k, proposer.reference[k], qp.gain)
     if sqp.to_beat < math.inf:
         return
     settling = len(plan.points) - len(proposer.reference)

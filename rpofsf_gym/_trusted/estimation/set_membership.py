@@ -146,7 +146,7 @@ def _predict(estimator: SetEstimator, known_safe: bool) -> None:
     for j in range(len(estimator.action)):
         step.point[n + j] = estimator.action[j]
     states.is_trusted = expand(step) and states.is_trusted
-    block = estimator.block = (estimator.block + per_step) % len(states.seen)
+    block = estimator.block = (estimator.block + per_step) % states.count
     retire(states, block, block + per_step, states.gain)
     transform(states, step.slope, step.value)
     for i in range(n):

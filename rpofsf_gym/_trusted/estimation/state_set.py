@@ -15,8 +15,9 @@ import math
 
 import numpy as np
 
-from ..._native import Matrix, Record, Vector, native
-from ..tubes.zonotope import add_rows, clear, half_width
+from ..._native import Matrix, Record, Vector, WideMatrix, WideVector, native
+from ..._native.lanes import blocks, lanes, wide
+from ..tubes.zonotope import add_rows, clear, half_width, product
 
 ULPS = 2.0**-45
 
@@ -30,7 +31,8 @@ class StateSet(Record):
     low: Vector
     high: Vector
     centre: Vector
-    generators: Matrix
+    generators: WideMatrix
+    count: int
     shape: Matrix
     slop: Vector
     is_trusted: bool
@@ -38,17 +40,18 @@ class StateSet(Record):
     radius: Vector
     extent: Vector
     gain: Vector
-    seen: Vector
-    spare_generators: Matrix
+    seen: WideVector
+    spare_generators: WideMatrix
     spare_shape: Matrix
+    transient = "gain", "seen", "spare_generators", "spare_shape"
 
     def __init__(self, n: int, count: int) -> None:
         self.low, self.high, self.centre, self.slop = (np.zeros(n) for _ in range(4))
         self.middle, self.radius, self.extent, self.gain = (np.zeros(n) for _ in range(4))
-        self.generators, self.spare_generators = np.zeros((n, count)), np.zeros((n, count))
+        self.generators, self.spare_generators = wide(n, count), wide(n, count)
         self.shape = np.zeros((n, n))
         self.spare_shape = np.zeros((n, n))
-        self.seen = np.zeros(count)
+        self.count, self.seen = count, wide(count)
 
 
 @native
@@ -63,7 +66,7 @@ def centre_box(states: StateSet) -> None:
 def from_box(states: StateSet) -> None:
     """Forget all but the box."""
     centre_box(states)
-    clear(states.generators, 0, len(states.seen))
+    clear(states.generators, 0, states.count)
     clear(states.shape, 0, len(states.low))
     for i in range(len(states.low)):
         states.centre[i], states.generators[i, i] = states.middle[i], states.radius[i]
@@ -74,9 +77,7 @@ def from_box(states: StateSet) -> None:
 def tighten_box(states: StateSet) -> None:
     """Cut the box down to the zonotope's own. A bound that is NaN is no bound."""
     for i in range(len(states.low)):
-        extent = half_width(states.generators[i], len(states.seen)) + math.sqrt(
-            abs(states.shape[i, i])
-        )
+        extent = half_width(states.generators[i], states.count) + math.sqrt(abs(states.shape[i, i]))
         states.extent[i] = extent = (1 + 1e-11) * (extent + states.slop[i])
         reach = extent + ULPS * abs(states.centre[i]) if extent != 0 else 0.0
         low, high = states.centre[i] - reach, states.centre[i] + reach
@@ -115,7 +116,7 @@ def retire(states: StateSet, start: int, end: int, scale: Vector) -> None:
 @native
 def transform(states: StateSet, slope: Matrix, value: Vector) -> None:
     """Map the centre, the generators and the ellipsoid by `value + slope (x - middle)`."""
-    n, count, shape, spare = len(value), len(states.seen), states.shape, states.spare_shape
+    n, count, shape, spare = len(value), states.count, states.shape, states.spare_shape
     for i in range(n):
         add_rows(states.spare_generators[i], 0.0, 1.0, slope[i], states.generators, 0, n, count)
         centre, terms, slop = value[i], abs(value[i]), 0.0
@@ -136,8 +137,8 @@ def transform(states: StateSet, slope: Matrix, value: Vector) -> None:
             size += abs(slope[i, j]) * math.sqrt(abs(shape[j, j]))
         states.gain[i] = size
     for i in range(n):
-        for c in range(count):
-            states.generators[i, c] = states.spare_generators[i, c]
+        for b in range(blocks(count)):
+            states.generators[i, lanes(b)] = states.spare_generators[i, lanes(b)]
         for j in range(i + 1):
             entry = 0.0
             for k in range(n):
@@ -155,7 +156,7 @@ def cut(
     Returns how far the strip misses the set; that is negative if they meet. The new generator
     goes into `column`, which must be empty.
     """
-    n, count, shape, gain = len(row), len(states.seen), states.shape, states.gain
+    n, count, shape, gain = len(row), states.count, states.shape, states.gain
     centre_box(states)
     add_rows(states.seen, 0.0, 1.0, row, states.generators, 0, n, count)
     expected = in_box = box_reach = slop = squares = sigma = 0.0
@@ -189,21 +190,17 @@ def cut(
         _cut_box(states, row, reading - in_box, width, box_reach)
 
     # Any gain keeps the state enclosed; this one minimises the sum of squared generators.
-    variance = abs(squares) + width * width + 1e-300
-    for c in range(count):
-        variance += states.seen[c] * states.seen[c]
+    variance = abs(squares) + width * width + 1e-300 + product(states.seen, states.seen, count)
     for i in range(n if math.isfinite(variance) else 0):
-        covariance = states.spare_shape[0, i]
-        for c in range(count):
-            covariance += states.generators[i, c] * states.seen[c]
+        covariance = states.spare_shape[0, i] + product(states.generators[i], states.seen, count)
         gain[i] = covariance / variance
         states.slop[i] += abs(gain[i]) * (slop + blur) + ULPS * (
             abs(states.centre[i]) + states.extent[i]
         )
         states.centre[i] += gain[i] * (reading - expected)
         states.extent[i] += abs(gain[i]) * (reach + width + blur)
-        for c in range(count):
-            states.generators[i, c] -= gain[i] * states.seen[c]
+        for b in range(blocks(count)):
+            states.generators[i, lanes(b)] -= gain[i] * states.seen[lanes(b)]
         states.generators[i, column] = gain[i] * width
         size = math.sqrt(abs(shape[i, i])) + abs(gain[i]) * sigma
         for j in range(i + 1):

@@ -13,7 +13,7 @@ import numpy as np
 from ..._native import Matrix, Record, entry, machine_code
 from ..._support.signals import deliver_signals
 from ..._support.validation import Array, Box
-from .expansion import Expandable, Expansion, expand
+from .expansion import Expandable, Expansion, carry_residuals, expand
 from .tape import Tape, output_bounds, propagate
 
 # Operations to spend on one enclosure, and the most cells to spend them on.
@@ -57,7 +57,7 @@ class CellEnclosure:
 
     def __init__(self, function: Expandable, jacobian: Expandable, fused_jacobian: Tape) -> None:
         self._function, self._jacobian, self._fused = function, jacobian, fused_jacobian
-        work = 8 * len(fused_jacobian) + len(jacobian.ancestors)
+        work = 8 * len(fused_jacobian) + jacobian.work
         self._budget = min(_MAX_CELLS, _WORK / work)
 
     def __call__(self, box: Box, effort: float = 1.0, hull_only: bool = False) -> Cells:
@@ -216,9 +216,6 @@ def _bound_each(bounds: _Bounds) -> None:
             near = abs(expansion.values[node]) + expansion.spans[node] + expansion.slips[node]
             size = near if is_expanded and not size < near else size
             errors[node] = function.roundings[node - first] * size
+        carry_residuals(expansion)
         for output in range(len(expansion.value)):
-            total = 0.0
-            for place in range(function.starts[output], function.starts[output + 1]):
-                node = function.ancestors[place]
-                total += abs(expansion.adjoints[output, node]) * errors[node]
-            bounds.rounding[cell, output] = total
+            bounds.rounding[cell, output] = expansion.totals[output]

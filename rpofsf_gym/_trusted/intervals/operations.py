@@ -53,7 +53,8 @@ from .rules import (
 # The value, the two slopes and the residual.
 Local: TypeAlias = tuple[float, float, float, float]
 
-COMMON = frozenset((MUL, SQ, DIV, INV, SIN, COS, EXP))
+COMMON = frozenset((MUL, SQ, DIV, INV, EXP))
+WAVES = frozenset((SIN, COS))
 
 
 @native
@@ -69,13 +70,16 @@ def common_operation(operation: int, a: float, b: float, da: float, db: float) -
         value = a / b
         residual = db * (da + abs(value) * db) / (abs(b) * (abs(b) - db))
         return value, 0.0 if operation == INV else 1 / b, -value / b, residual
-    if operation == EXP:
-        value = slope = math.exp(a)
-        curvature = value * (1 + 2 * da) if da < 1 else math.exp(a + da)
-    else:
-        sine, cosine = math.sin(a), math.cos(a)
-        value, slope = (sine, cosine) if operation == SIN else (cosine, -sine)
-        curvature = min(abs(value) + da, 1.0)
+    value = math.exp(a)
+    curvature = value * (1 + 2 * da) if da < 1 else math.exp(a + da)
+    return value, value, 0.0, curvature * da * da / 2
+
+
+@native
+def wave_operation(operation: int, sine: float, cosine: float, da: float) -> Local:
+    """Those in `WAVES`, given the argument's sine and cosine."""
+    value, slope = (sine, cosine) if operation == SIN else (cosine, -sine)
+    curvature = min(abs(value) + da, 1.0)
     return value, slope, 0.0, curvature * da * da / 2
 
 

@@ -20,6 +20,7 @@ class Tape(Record, Shared):
     """A graph's nodes: first its inputs, then its constants, then its operations.
 
     Attributes:
+        order: The graph's index of each node.
         constants: Their values.
         operations: A row `(rule, node, node, node)` for each; unused arguments repeat the first.
         outputs: Their nodes.
@@ -38,7 +39,13 @@ class Tape(Record, Shared):
 
     def __init__(self, graph: Graph, fuse: bool = True) -> None:
         rank = {ca.OP_INPUT: 0, ca.OP_CONST: 1}
-        order = sorted(range(len(graph.nodes)), key=lambda k: rank.get(graph.nodes[k].operation, 2))
+        depths = list[int]()
+        for operation, arguments, _ in graph.nodes:
+            depths.append(max((depths[k] + 2 for k in arguments), default=rank.get(operation, 0)))
+        # Neighbours of one depth do not wait for each other, so a processor overlaps them.
+        self.order = order = sorted(
+            range(len(depths)), key=lambda k: (depths[k], graph.nodes[k].arguments)
+        )
         place = {index: position for position, index in enumerate(order)}
         self.n_inputs = graph.n_inputs
         self.constants = np.array([n.value for n in graph.nodes if n.operation == ca.OP_CONST])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._native import Indices, Matrix, Record, Stack, Vector, native
+from ..._native import Indices, Matrix, Record, Stack, Vector, WideMatrix, WideVector, native
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
 from ..intervals.expansion import around
@@ -106,10 +106,10 @@ def meets(bounds: LastingBounds, cell: int, centre: Vector, radius: Vector) -> b
 def widen_lasting(
     bounds: LastingBounds,
     cell: int,
-    errors: Matrix,
+    errors: WideMatrix,
     count: int,
     plan: Plan,
-    carried: Vector,
+    carried: WideVector,
     box: Vector,
     peaks: Vector,
 ) -> None:
@@ -132,9 +132,9 @@ def widen_lasting(
 def _find_peaks(
     bounds: LastingBounds,
     part: int,
-    errors: Matrix,
+    errors: WideMatrix,
     count: int,
-    carried: Vector,
+    carried: WideVector,
     box: Vector,
     peaks: Vector,
 ) -> None:

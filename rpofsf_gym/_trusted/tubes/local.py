@@ -21,16 +21,18 @@ import abc
 
 import numpy as np
 
-from ..._native import Matrix, Stack, Vector, entry, machine_code, native
+from ..._native import Matrix, Stack, Vector, WideMatrix, WideVector, entry, machine_code, native
+from ..._native.lanes import wide
 from ..._support.validation import Array
 from ..intervals.expansion import Expansion, expand
 from ..model import SINGLE, SLACK, Model, with_box
 from ..plan import Estimate, Plan, Transition, copy
 from .lasting import LastingBounds, meets, widen_lasting
+from .merging import Merger, merge
 from .pieces import Pieces, cut_up, gap_between, observe_middle, start_piece, steer
 from .pushes import Pushes, add_pushes
 from .tube import Prover, Tube
-from .zonotope import add_rows, clear, half_width, larger, reduce_order
+from .zonotope import add_rows, clear, half_width, larger
 
 # When the zonotope holds this many steps' generators, and this many at all, the smaller half gives
 # way to a box.
@@ -98,12 +100,11 @@ class LocalProver(Prover):
     output: Expansion
     process: Matrix
     sensor: Matrix
-    errors: Matrix
-    following: Matrix
-    innovations: Matrix
-    row: Vector
-    weights: Vector
-    frame: Matrix
+    errors: WideMatrix
+    following: WideMatrix
+    innovations: WideMatrix
+    row: WideVector
+    merger: Merger
     box: Vector
     peaks: Vector
     most: int
@@ -113,6 +114,7 @@ class LocalProver(Prover):
     pieces: Pieces
     pushes: Pushes
     has_pushes: bool
+    transient = "errors", "following", "innovations", "row"
 
     def __init__(self, model: Model, lasting: LastingBounds, horizon: int) -> None:
         n, half = model.n, model.limits.half_width
@@ -125,13 +127,10 @@ class LocalProver(Prover):
         added = self.process.shape[1] + self.sensor.shape[1] + 2 * len(model.carried)
         self.most = max(_STEPS_KEPT * added, _LEAST_KEPT)
         self.pieces, columns = Pieces(model, lasting.cells, horizon), self.most + added + 1
-        self.errors, self.following = (
-            np.zeros((lasting.responses.shape[1], columns)) for _ in range(2)
-        )
-        self.innovations, self.row = np.zeros((model.p, columns)), np.zeros(columns)
-        self.weights = np.concatenate([1 / half[:n], np.zeros(model.m), 1 / half[:n]])
-        self.weights = np.pad(self.weights, (0, len(self.errors) - len(self.weights)))
-        self.frame = np.zeros((len(self.errors) + 3, len(self.errors)))
+        self.errors, self.following = (wide(lasting.responses.shape[1], columns) for _ in range(2))
+        self.innovations, self.row = wide(model.p, columns), wide(columns)
+        weights = np.concatenate([1 / half[:n], np.zeros(model.m), 1 / half[:n]])
+        self.merger = Merger(np.pad(weights, (0, len(self.errors) - len(weights))), columns)
         self.box = np.zeros(lasting.deviations.shape[1])
         self.peaks = np.zeros(len(model.limits.rows) + n)
 
@@ -189,26 +188,23 @@ def _widen_for_piece(prover: LocalProver, plan: Plan) -> bool:
         count = _correct(prover, following, count, plan, k)
         errors, following = following, errors
         if count > prover.most and k + 1 < plan.handover:
-            count = _merge(prover, errors, count, plan.feedback[k + 1])
+            _set_strains(prover, plan.feedback[k + 1])
+            count = merge(prover.merger, errors, count, prover.most // 2, following)
     return _hand_over(prover, errors, count, plan)
 
 
 @native
-def _merge(prover: LocalProver, errors: Matrix, count: int, gain: Matrix) -> int:
-    n, half, strains = prover.model.n, prover.model.limits.half_width, prover.box
-    for i in range(len(errors)):
-        strains[i] = 0.0
+def _set_strains(prover: LocalProver, gain: Matrix) -> None:
+    n, half, strains = prover.model.n, prover.model.limits.half_width, prover.merger.strains
     for i in range(n):
+        strain = 0.0
         for j in range(len(gain)):
-            strains[i] += abs(gain[j, i]) / half[n + j] / len(gain)
-        strains[len(half) + i] = strains[i]
-    return reduce_order(
-        errors, count, prover.most // 2, prover.weights, strains, prover.row, prover.frame
-    )
+            strain += abs(gain[j, i]) / half[n + j] / len(gain)
+        strains[i] = strains[len(half) + i] = strain
 
 
 @native
-def _hand_over(prover: LocalProver, errors: Matrix, count: int, plan: Plan) -> bool:
+def _hand_over(prover: LocalProver, errors: WideMatrix, count: int, plan: Plan) -> bool:
     """From here on the errors count from the plan again, so the middle course is a generator."""
     pieces, n, size, radius = prover.pieces, prover.model.n, len(plan.goal), prover.output.reach
     clear(errors, count, count + 1)
@@ -235,7 +231,7 @@ def _hand_over(prover: LocalProver, errors: Matrix, count: int, plan: Plan) -> b
 
 
 @native
-def _bound_rows(prover: LocalProver, errors: Matrix, count: int, plan: Plan, k: int) -> None:
+def _bound_rows(prover: LocalProver, errors: WideMatrix, count: int, plan: Plan, k: int) -> None:
     """Set `u` and its reach, and widen the margins. Only later actions are rounded unchecked."""
     model, n, size, reach = prover.model, prover.model.n, len(plan.goal), prover.dynamics.reach
     for row in range(len(plan.lasting)):
@@ -257,7 +253,9 @@ def _bound_rows(prover: LocalProver, errors: Matrix, count: int, plan: Plan, k: 
 
 
 @native
-def _predict(prover: LocalProver, errors: Matrix, following: Matrix, count: int, k: int) -> int:
+def _predict(
+    prover: LocalProver, errors: WideMatrix, following: WideMatrix, count: int, k: int
+) -> int:
     """`d+`, and `p` in the place of `e`. Returns the new count."""
     model, slope, noise = prover.model, prover.dynamics.slope, prover.process
     n, size, pieces = model.n, model.n + model.m, prover.pieces
@@ -278,7 +276,7 @@ def _predict(prover: LocalProver, errors: Matrix, following: Matrix, count: int,
 
 
 @native
-def _round(prover: LocalProver, following: Matrix, count: int, plan: Plan, k: int) -> int:
+def _round(prover: LocalProver, following: WideMatrix, count: int, plan: Plan, k: int) -> int:
     """Add the generators of `q` and `q+`, and move on to the next `S`. Returns the new count."""
     model, slope, carry, pieces = prover.model, prover.dynamics.slope, prover.carry, prover.pieces
     n, m, size = model.n, model.m, len(plan.goal)
@@ -304,7 +302,7 @@ def _round(prover: LocalProver, following: Matrix, count: int, plan: Plan, k: in
 
 
 @native
-def _correct(prover: LocalProver, errors: Matrix, count: int, plan: Plan, k: int) -> int:
+def _correct(prover: LocalProver, errors: WideMatrix, count: int, plan: Plan, k: int) -> int:
     """`e+` from `p`. Returns the new count."""
     model, output, noise = prover.model, prover.output, prover.sensor
     n, size, total = model.n, model.n + model.m, count + noise.shape[1]
