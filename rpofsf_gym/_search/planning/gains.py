@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from ..._native import Matrix, Record, Routine, Stack, Vector, entry, native, run
+from ..._native import Matrix, Record, Routine, Stack, Vector, WideMatrix, entry, native, run
+from ..._native.lanes import blocks, lanes, wide
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
 from ..._trusted.plan import Plan, copy_rows
 from ..._trusted.tubes.periodic import OrbitTube
 from ..._trusted.tubes.tube import Tube
 from ..riccati import kalman, lqr, periodic_gains, slopes_along
+from .active_set import combine
+from .qp import dot
 
 # A region's cost to go suits only the middle parameters, so the last step is repeated this often.
 _LEAD = 12
@@ -66,17 +69,20 @@ class GainPass(Record):
     schedule: Schedule
     plan: Plan
     slopes: Stack
-    square: Matrix
-    product: Matrix
+    square: WideMatrix
+    product: WideMatrix
     seen: Matrix
     system: Matrix
+    gain: WideMatrix
+    weights: Matrix
 
     def __init__(self, schedule: Schedule, plan: Plan) -> None:
         (_, m, n), p = schedule.feedback.shape, schedule.observer.shape[2]
         self.schedule, self.plan = schedule, plan
         self.slopes = np.zeros((len(plan.feedback) * schedule.varies, n, n + m))
-        self.square, self.product = np.zeros((n, n)), np.zeros((max(n, m, p), n))
-        self.seen, self.system = np.zeros((max(m, p), n)), np.zeros((max(m, p), max(m, p) + n))
+        self.square, self.product = wide(n, n), wide(max(n, m, p), n)
+        self.seen, self.system = np.zeros((max(m, p), n)), np.zeros((max(m, p), max(m, p)))
+        self.gain, self.weights = wide(max(m, p), n), np.zeros((n, n))
 
 
 @entry
@@ -89,7 +95,7 @@ def set_gains(work: GainPass) -> bool:
             copy_rows(schedule.feedback[plan.region], plan.feedback[k], m)
             copy_rows(schedule.observer[plan.region], plan.observer[k], n)
         return True
-    copy_rows(schedule.covariances[plan.region], square, n)
+    _start_from(square, schedule.covariances[plan.region])
     for k in range(plan.handover):
         run(schedule.jacobian, plan.points[k], work.slopes[k])
         run(schedule.output_jacobian, plan.points[k + 1], work.seen)
@@ -97,8 +103,8 @@ def set_gains(work: GainPass) -> bool:
         _narrow(work, p, schedule.sensor_weights)
         for i in range(n):
             for j in range(p):
-                plan.observer[k, i, j] = work.system[j, p + i]
-    copy_rows(schedule.costs[plan.region], square, n)
+                plan.observer[k, i, j] = work.gain[j, i]
+    _start_from(square, schedule.costs[plan.region])
     for step in range(plan.handover - 1 + schedule.lead, -1, -1):
         k = min(step, plan.handover - 1)
         slope = work.slopes[k]
@@ -110,52 +116,62 @@ def set_gains(work: GainPass) -> bool:
             for i in range(n):
                 gain = 0.0
                 for h in range(n):
-                    gain -= work.system[j, m + h] * slope[h, i]
+                    gain -= work.gain[j, h] * slope[h, i]
                 plan.feedback[k, j, i] = gain
         _spread(work, slope, True, schedule.state_weights)
     return True
 
 
 @native
+def _start_from(square: WideMatrix, start: Matrix) -> None:
+    for i in range(len(start)):
+        for j in range(square.shape[1]):
+            square[i, j] = start[i, j] if j < len(start) else 0.0
+
+
+@native
 def _spread(work: GainPass, slope: Matrix, is_transposed: bool, diagonal: Vector) -> None:
-    """`P <- A P A' + diagonal`, or with `A'` for `A`."""
-    n, square, product = len(diagonal), work.square, work.product
-    for twice in range(2):
-        source, target = (product, square) if twice else (square, product)
-        for i in range(n):
-            for j in range(n):
-                total = diagonal[i] if twice and i == j else 0.0
-                for h in range(n):
-                    total += (slope[h, i] if is_transposed else slope[i, h]) * source[j, h]
-                target[i, j] = total
+    """`P <- A P A' + diagonal`, or with `A'` for `A`. That is `A (A P)'`, as `P` is symmetric."""
+    n, square, product, weights = len(diagonal), work.square, work.product, work.weights
+    for i in range(n):
+        for h in range(n):
+            weights[i, h] = slope[h, i] if is_transposed else slope[i, h]
+        combine(product[i], weights[i], square, n, n)
+    for i in range(n):
+        for j in range(i):
+            product[i, j], product[j, i] = product[j, i], product[i, j]
+    for i in range(n):
+        combine(square[i], weights[i], product, n, n)
+        square[i, i] += diagonal[i]
 
 
 @native
 def _narrow(work: GainPass, rows: int, diagonal: Vector) -> None:
-    """With `H = seen`: `G = (H P H' + diagonal)^-1 H P` into `system`, and `P <- P - (H P)' G`."""
-    n, square, product, system = len(work.square), work.square, work.product, work.system
+    """With `H = seen`: `G = (H P H' + diagonal)^-1 H P` into `gain`, and `P <- P - (H P)' G`."""
+    square, product, system, gain = work.square, work.product, work.system, work.gain
+    n = len(square)
     for j in range(rows):
-        for i in range(n):
-            total = 0.0
-            for h in range(n):
-                total += work.seen[j, h] * square[i, h]
-            product[j, i] = system[j, rows + i] = total
+        combine(product[j], work.seen[j], square, n, n)
+        for b in range(blocks(n)):
+            gain[j, lanes(b)] = product[j, lanes(b)]
         for other in range(rows):
-            total = diagonal[j] if other == j else 0.0
-            for h in range(n):
-                total += product[j, h] * work.seen[other, h]
-            system[j, other] = total
+            system[j, other] = dot(product[j], work.seen[other], n)
+        system[j, j] += diagonal[j]
     for j in range(rows):
-        pivot = system[j, j]
-        for i in range(rows + n):
-            system[j, i] /= pivot
+        scale = 1 / system[j, j]
+        for i in range(j, rows):
+            system[j, i] *= scale
+        for b in range(blocks(n)):
+            gain[j, lanes(b)] = scale * gain[j, lanes(b)]
         for other in range(rows):
             share = system[other, j] if other != j else 0.0
-            for i in range(rows + n):
+            for i in range(j, rows):
                 system[other, i] -= share * system[j, i]
+            for b in range(blocks(n)):
+                gain[other, lanes(b)] -= share * gain[j, lanes(b)]
     for i in range(n):
-        for h in range(i + 1):
-            total = square[i, h]
-            for j in range(rows):
-                total -= product[j, i] * system[j, rows + h]
-            square[i, h] = square[h, i] = total
+        for j in range(rows):
+            for b in range(blocks(i + 1)):
+                square[i, lanes(b)] -= product[j, i] * gain[j, lanes(b)]
+        for h in range(i):
+            square[h, i] = square[i, h]
