@@ -3,6 +3,8 @@
 `row[lanes(b)]` is the `b`-th block of eight entries. Blocks take `+`, `-`, `*` and `abs`, and a
 plain number as a factor. Each lane is rounded on its own, so the bits are those of a scalar loop.
 Only arrays from `wide` have blocks, since their rows are padded to whole ones.
+
+In plain Python a block that is read is a view, so never update one in place under another name.
 """
 
 import math

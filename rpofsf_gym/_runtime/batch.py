@@ -15,6 +15,7 @@ from .._native import Indices, MachineCode, Record, entry, machine_code, run
 from .._native.records import address_of
 from .._native.sharing import lines_of, prefetch, share_transients
 from .._support.machine import usable_cores
+from .._support.signals import signals_deferred
 from .loop import FilterLoop, decide, observe
 
 # Waking a thread takes some of this many seconds, so less work stays on one core.
@@ -24,7 +25,8 @@ _WORTH_THREADS = 3e-4
 class _Sweep(Record):
     """Runs `code` on each loop that is `pending`, and leaves pending those for which it fails.
 
-    The loops between two `ends` share memory, so one thread serves them.
+    The loops between two `ends` share memory, so one thread serves them. While it runs one, it
+    fetches the `lines` of the next, which begin at its entry of `starts`.
     """
 
     code: MachineCode
@@ -51,8 +53,12 @@ class _Sweep(Record):
         ]
         try:
             sweep(self, *ends[:2])
-        finally:
             concurrent.futures.wait(others)
+        except BaseException:
+            # Even after Ctrl-C, no thread may still be at work when the caller goes on.
+            with signals_deferred():
+                concurrent.futures.wait(others)
+            raise
         self._seconds += 0.1 * (threads * (time.perf_counter() - start) - self._seconds)
         return self.pending.nonzero()[0].tolist()
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from by_hand import proposing, scalar, tube_for
 from exact import BINARY, UNARY, X, build
-from helpers import Loop, fresh_cache, python, spring_certificate
+from helpers import QUADROTOR, Loop, fresh_cache, python, spring_certificate, system_of
 from plants import puck
 
 import rpofsf_gym as rp
@@ -52,6 +52,18 @@ def test_a_local_tube_gives_the_same_bits_as_plain_python():
     checker.proposal.margins[:] = 0.0
     assert local._prove(checker.prover, checker.estimate, checker.proposal)
     assert np.array_equal(checker.proposal.margins, checker.accepted.margins)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_tube_that_merges_generators_gives_the_same_bits_as_plain_python():
+    loop = Loop(rp.synthesize(system_of(QUADROTOR)))
+    checker = loop.filter._loop.checker
+    while checker.accepted.handover < 25:
+        loop.run("random", 1)
+    plans = [copy.deepcopy(checker.accepted) for _ in range(2)]
+    for prove, plan in zip((checker.prover.prove, local._prove), plans, strict=True):
+        assert prove(checker.prover, checker.estimate, plan)
+    assert np.array_equal(*(plan.margins for plan in plans))
 
 
 def test_an_array_without_whole_blocks_is_refused():

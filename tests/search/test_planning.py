@@ -10,8 +10,9 @@ from plants import double_integrator
 import rpofsf_gym as rp
 from rpofsf_gym._native import machine_code
 from rpofsf_gym._search.planning.active_set import ActiveSet, admit, drop, invert
+from rpofsf_gym._search.planning.dual import solve
 from rpofsf_gym._search.planning.gains import set_gains
-from rpofsf_gym._search.planning.qp import Qp, solve
+from rpofsf_gym._search.planning.qp import Qp
 from rpofsf_gym._search.riccati import kalman, lqr
 
 

@@ -1,4 +1,4 @@
-"""The QP of one SQP step, by a dual active-set method that never forms its matrix.
+"""The QP of one SQP step, whose matrix is never formed.
 
     minimise |z|^2 / 2   subject to   lower <= values(z) <= upper
 
@@ -7,9 +7,7 @@ the plan follow from the linearised dynamics:
 
     du = K dx + weights * (z - base),    dx+ = A dx + B du
 
-So one pass forward gives every row's value, and one pass backward one row's gradient. The method
-is Goldfarb and Idnani's: it adds the most violated row to those that bind, and drops those whose
-multipliers fall to zero. Its work grows with the rows that bind, and linearly with the horizon.
+So one pass forward gives every row's value, and one pass backward one row's gradient.
 """
 
 import math
@@ -24,17 +22,15 @@ from ..._native import (
     WideMatrix,
     WideStack,
     WideVector,
-    entry,
     native,
 )
-from ..._native.lanes import LANES, blocks, filled, greater, lanes, where_positive, wide
+from ..._native.lanes import LANES, blocks, filled, lanes, wide
 from ..._trusted.tubes.zonotope import clear, product
-from .active_set import ActiveSet, admit, combine, drop, invert
+from .active_set import ActiveSet, combine
 
-TOLERANCE = 1e-7
 _MOST_ACTIVE, _CUTS_PER_STATE = 400, 4
-# Cuts lie at the first share of the radius, and are added until the second holds.
-_CUT_AT, _CUT_FROM = 0.99, 0.998
+# Cuts lie at this share of the radius. Where the ending binds, each percent costs the action one.
+CUT_AT = 0.99
 # A later row must be this much more violated, per row, to be taken first. It saves iterations.
 _EARLY_FIRST = 1.02
 
@@ -120,28 +116,6 @@ class Qp(Record):
         self.adjoints = wide(2, size)
 
 
-@entry
-def solve(qp: Qp) -> bool:
-    """Solve, starting from the rows that bound last."""
-    if qp.are_slopes_new:
-        _close_loops(qp)
-        _refactor(qp)
-    cost = _restart(qp)
-    for _ in range(4 * len(qp.active.rows)):
-        _evaluate(qp)
-        row = _most_urgent(qp)
-        if row < 0:
-            row = _cut_ball(qp)
-        if row < 0:
-            return math.isfinite(qp.values[qp.first_end + len(qp.cuts)])
-        if qp.active.count == len(qp.active.rows):
-            break
-        cost += _add(qp, row)
-        if not cost < qp.ceiling:
-            return False
-    return qp.softness > 0
-
-
 @native
 def shift_rows(qp: Qp, steps: int) -> None:
     """Make the rows that bound `steps` steps ago the guess for now; or, for -1, forget them."""
@@ -158,11 +132,11 @@ def set_cut(qp: Qp, cut: int) -> None:
     direction, n, last = qp.cuts[cut], len(qp.start), len(qp.ends) - 1
     is_used = dot(direction, direction, n) > 0
     for v in range(last + 1):
-        total = -_CUT_AT if v == last else 0.0
+        total = -CUT_AT if v == last else 0.0
         for i in range(n if is_used else 0):
             total += direction[i] * qp.ball[i, v]
         qp.ends[v, cut] = total
-    room = _CUT_AT * qp.radius - dot(direction, qp.ball_offset, n) if is_used else math.inf
+    room = CUT_AT * qp.radius - dot(direction, qp.ball_offset, n) if is_used else math.inf
     qp.upper[qp.first_end + cut] = room
 
 
@@ -175,36 +149,7 @@ def dot(first: Vector, second: Vector, count: int) -> float:
 
 
 @native
-def _cut_ball(qp: Qp) -> int:
-    """If the plan ends outside the ball, put a plane there in place of an idle one; its row."""
-    n, first, offsets = len(qp.start), qp.first_end, qp.adjoints[0]
-    for i in range(n):
-        offsets[i] = qp.ball_offset[i] + dot(qp.ball[i], qp.changes[qp.steps], n)
-        for v in range(len(qp.extras)):
-            offsets[i] += qp.ball[i, n + v] * qp.extras[v]
-    length = math.sqrt(product(offsets, offsets, n))
-    radius, cut, most_room = qp.radius + qp.extras[len(qp.extras) - 1], -1, -math.inf
-    if not length > _CUT_FROM * radius + TOLERANCE:
-        return -1
-    for other in range(len(qp.cuts)):
-        room = qp.upper[first + other] - qp.values[first + other]
-        if qp.pending[first + other] == 0:
-            # Soft planes are broken on purpose, and one in about this direction will do.
-            if qp.softness > 0 and dot(qp.cuts[other], offsets, n) > 0.9 * length:
-                return -1
-        elif room > most_room:
-            cut, most_room = other, room
-    if cut < 0:
-        return -1
-    for i in range(n):
-        qp.cuts[cut, i] = offsets[i] / length
-    set_cut(qp, cut)
-    qp.values[first + cut] = qp.upper[first + cut] + length - _CUT_AT * radius
-    return first + cut
-
-
-@native
-def _close_loops(qp: Qp) -> None:
+def close_loops(qp: Qp) -> None:
     n, size = qp.slopes.shape[1], qp.slopes.shape[2]
     for k in range(qp.steps):
         loop, transposed = qp.loops[k], qp.transposed[k]
@@ -220,47 +165,7 @@ def _close_loops(qp: Qp) -> None:
 
 
 @native
-def _refactor(qp: Qp) -> None:
-    """Take the old rows up again with their new gradients, except those that add nothing."""
-    active = qp.active
-    listed, active.count, qp.are_slopes_new = active.count, 0, False
-    for a in range(listed):
-        row, side = active.rows[a], active.sides[a]
-        if row >= 0 and math.isfinite(qp.upper[row] if side > 0 else qp.lower[row]):
-            own = _nominate(qp, row, side)
-            if own - active.squares > 1e-9 * own:
-                admit(active, own - active.squares)
-
-
-@native
-def _restart(qp: Qp) -> float:
-    """Find the multipliers of the old rows for new bounds, and drop the negative ones."""
-    active = qp.active
-    for b in range(blocks(len(qp.pending))):
-        qp.pending[lanes(b)] = qp.urgencies[lanes(b)]
-    for a in range(active.count):
-        active.multipliers[a] = 0.0
-    if active.count > 0:
-        _evaluate(qp)
-    for a in range(active.count):
-        row, side = active.rows[a], active.sides[a]
-        active.products[a] = side * (qp.values[row] - (qp.upper if side > 0 else qp.lower)[row])
-    invert(active)
-    while True:
-        worst, least = -1, 0.0
-        for a in range(active.count):
-            multiplier = active.multipliers[a] = active.direction[a]
-            worst, least = (a, multiplier) if multiplier < least else (worst, least)
-        if worst < 0:
-            break
-        drop(active, worst, False)
-    for a in range(active.count):
-        qp.pending[active.rows[a]] = 0.0
-    return active.squares / 2
-
-
-@native
-def _evaluate(qp: Qp) -> None:
+def evaluate(qp: Qp) -> None:
     """`z` from the multipliers, and the changes and values from `z`."""
     z, changes, values, moves, active = qp.z, qp.changes, qp.values, qp.moves, qp.active
     n, size, extras = len(qp.start), qp.slopes.shape[2], len(qp.extras)
@@ -295,26 +200,7 @@ def _evaluate(qp: Qp) -> None:
 
 
 @native
-def _most_urgent(qp: Qp) -> int:
-    """The violated row to add next, or -1."""
-    best, places = filled(0.0), filled(0.0)
-    for b in range(blocks(len(qp.values))):
-        values = qp.values[lanes(b)]
-        beyond = greater(values - qp.upper[lanes(b)], qp.lower[lanes(b)] - values)
-        urgency = where_positive(beyond - filled(TOLERANCE), beyond * qp.pending[lanes(b)])
-        places = greater(where_positive(urgency - best, filled(b * LANES)), places)
-        best = greater(urgency, best)
-    found, row, most = qp.adjoints, -1, 0.0
-    found[0, lanes(0)], found[1, lanes(0)] = best, places
-    for lane in range(LANES):
-        row, most = (
-            (int(found[1, lane]) + lane, found[0, lane]) if found[0, lane] > most else (row, most)
-        )
-    return row
-
-
-@native
-def _gradient(qp: Qp, row: int, side: float, gradient: WideVector) -> int:
+def find_gradient(qp: Qp, row: int, side: float, gradient: WideVector) -> int:
     """Returns how many leading entries can be nonzero."""
     n, size, extras = len(qp.start), qp.slopes.shape[2], len(qp.extras)
     m, end, step = size - n, row - qp.first_end, min(row // qp.width, qp.steps)
@@ -337,42 +223,3 @@ def _gradient(qp: Qp, row: int, side: float, gradient: WideVector) -> int:
         for j in range(m if k < qp.steps else 0):
             gradient[extras + k * m + j] = now[n + j] * qp.weights[extras + k * m + j]
     return extras + min(step + 1, qp.steps) * m
-
-
-@native
-def _nominate(qp: Qp, row: int, side: float) -> float:
-    """Make a row the candidate, with its `products`. Returns its own, with its softness."""
-    active, new = qp.active, qp.active.count
-    length = _gradient(qp, row, side, active.gradients[new])
-    for a in range(new + 1):
-        active.products[a] = product(active.gradients[a], active.gradients[new], length)
-    invert(active)
-    active.rows[new], active.sides[new], active.multipliers[new] = row, side, 0.0
-    is_input = row < qp.first_end and len(qp.start) <= row % qp.width < qp.slopes.shape[2]
-    return active.products[new] * (1 + 1e-13) + 1e-14 + (0.0 if is_input else qp.softness)
-
-
-@native
-def _add(qp: Qp, row: int) -> float:
-    """Raise a violated row's multiplier until the row holds. Returns the rise of the cost."""
-    active, above, below = qp.active, qp.values[row] - qp.upper[row], qp.lower[row] - qp.values[row]
-    multipliers, direction, excess = active.multipliers, active.direction, max(above, below)
-    own, rise = _nominate(qp, row, 1.0 if above > 0 else -1.0), 0.0
-    floor = max(own - active.products[active.count], 1e-13 * own)
-    while True:
-        curvature = max(own - active.squares, floor)
-        step, blocking = excess / curvature, -1
-        for a in range(active.count):
-            if multipliers[a] < step * direction[a]:
-                step, blocking = multipliers[a] / direction[a], a
-        for a in range(active.count):
-            multipliers[a] = max(multipliers[a] - step * direction[a], 0.0)
-        multipliers[active.count] += step
-        rise += step * (excess - step * curvature / 2)
-        if blocking < 0:
-            admit(active, curvature)
-            qp.pending[row] = 0.0
-            return rise
-        excess -= step * curvature
-        qp.pending[active.rows[blocking]] = qp.urgencies[active.rows[blocking]]
-        drop(active, blocking, True)

@@ -13,10 +13,11 @@ import numpy as np
 
 from ..._native import Record, Vector, entry, native, run
 from ..._trusted.plan import copy, copy_rows
+from .dual import solve
 from .goals import nearest_region, polish
 from .guesses import learn
 from .linearisation import Linearisation, linearise, renew_binding, violation_of
-from .qp import dot, shift_rows, solve
+from .qp import dot, shift_rows
 from .rollouts import (
     Proposer,
     check_settled,
