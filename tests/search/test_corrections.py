@@ -3,9 +3,11 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+import zoo
 from helpers import CART, METHODS, QUADROTOR, SPRING, Loop, spring_certificate, tube_of, wrapped
 from plants import double_integrator
 from reference_nlp import ReferenceNlp, in_hindsight, record
+from zoo_table import stress
 
 import rpofsf_gym as rp
 
@@ -38,6 +40,11 @@ def test_a_correction_is_as_small_as_an_independent_nlp_finds(env_id, method):
     assert len(excesses) > 20
     assert min(excesses) > -1e-3
     assert max(excesses) < 0.01
+
+
+def test_a_weak_motor_at_the_edge_of_falling_still_gets_fresh_plans():
+    found = stress(rp.synthesize(rp.System(**zoo.pendulum())), 1500)
+    assert found.violations == 0 and found.on_stored_plan < 0.05
 
 
 def test_the_action_is_certified_after_the_cast():

@@ -20,6 +20,9 @@ from .rollouts import Proposer
 # only weakly, even 5e-5 costs a percent of the input's range.
 HAIR = 1.5e-5
 _HAIR_AT_THE_END, _LEAST_RADIUS = 3e-5, 1e-3
+# A local tube is only guessed, and an unstable plant on a saturated input cannot make up for a bad
+# guess. So late inputs leave this much to spare, in half-widths, which builds up over these steps.
+_SPARE_INPUT, _SPARE_FROM = 0.02, 50
 
 
 class Linearisation(Record):
@@ -111,11 +114,13 @@ def _linearise_step(problem: Linearisation, k: int, are_slopes_new: bool) -> Non
     limits, first = checker.model.limits, k * qp.width
     # The prediction of an early step is all but exact, and room there costs the action most.
     hair = HAIR * min((k / 8) ** 2, 1 + k / 8)
+    spare = _SPARE_INPUT * min(k / _SPARE_FROM, 1.0) ** 3 * problem.proposer.guesses.is_local
     size, rows, curved = len(point), len(limits.rows), len(problem.curved_slopes)
     for r in range(size):
         value, margin, per_width = point[r], margins[r], qp.per_width[r]
-        qp.upper[first + r] = (limits.high[r] - margin - value) * per_width - hair
-        qp.lower[first + r] = (limits.low[r] + margin - value) * per_width + hair
+        kept = hair if r < len(qp.start) else hair + spare
+        qp.upper[first + r] = (limits.high[r] - margin - value) * per_width - kept
+        qp.lower[first + r] = (limits.low[r] + margin - value) * per_width + kept
     for r in range(size, rows):
         room = limits.high[r] - margins[r] - dot(limits.rows[r], point, size)
         qp.upper[first + r] = room / limits.scale[r] - HAIR
