@@ -61,10 +61,10 @@ def _fill(builder: Any, value: Any) -> Any:
     return _pick(builder, builder.insert_element(empty, value, ir.IntType(32)(0)), [0] * LANES)
 
 
-def _fold(builder: Any, block: Any, join: Callable[..., Any]) -> Any:
+def _sum(builder: Any, block: Any) -> Any:
     while (count := len(block.type)) > 1:
         halves = range(count // 2), range(count // 2, count)
-        block = join(builder, *(_pick(builder, block, half) for half in halves))
+        block = builder.fadd(*(_pick(builder, block, half) for half in halves))
     return builder.extract_element(block, ir.IntType(32)(0))
 
 
@@ -95,8 +95,8 @@ def _magnitude(builder: Any, block: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), [block])
 
 
-_ADD, _SUBTRACT, _MULTIPLY = ir.IRBuilder.fadd, ir.IRBuilder.fsub, ir.IRBuilder.fmul
-for _name, _write in {"add": _ADD, "sub": _SUBTRACT, "mul": _MULTIPLY}.items():
+for _name in "add", "sub", "mul":
+    _write = getattr(ir.IRBuilder, f"f{_name}")
     for _prefix in "", "i":
         _define(getattr(operator, _prefix + _name), BLOCK, [BLOCK, BLOCK], _write)
 _define(operator.mul, BLOCK, [types.float64, BLOCK], lambda b, x, y: b.fmul(_fill(b, x), y))
@@ -108,4 +108,4 @@ _define(leading, BLOCK, [BLOCK, types.int64], _leading)
 _define(marked, BLOCK, [BLOCK, types.int64], _marked)
 _define(where_positive, BLOCK, [BLOCK, BLOCK], _where_positive)
 _define(greater, BLOCK, [BLOCK, BLOCK], _greater)
-_define(summed, types.float64, [BLOCK], lambda b, block: _fold(b, block, _ADD))
+_define(summed, types.float64, [BLOCK], _sum)

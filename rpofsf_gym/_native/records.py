@@ -41,10 +41,10 @@ class Record:
 
     It receives one pointer, however many fields there are. Other attributes are Python's alone.
     A subclass appends its fields, so it can stand for its base. Copies and pickles keep arrays
-    that two records share shared; views of an array they do not, so hold none.
+    that two records share shared; views that overlap they do not, so hold none.
 
-    `transient` names the arrays that carry nothing from one of a filter's steps, or half steps,
-    to the next. Records of the same make may share these within a thread.
+    `transient` names the arrays that keep only constants from one of a filter's half steps to the
+    next. Records of the same make may share these within a thread.
     """
 
     transient: ClassVar[tuple[str, ...]] = ()

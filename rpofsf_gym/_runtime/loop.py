@@ -201,15 +201,13 @@ class FilterLoop(Record):
 
     def observe(self, y: Any) -> bool:
         """Take the next measurement, and return whether the guarantee still holds."""
-        is_plain = type(y) is _ARRAY and y.shape == self._reading_shape and y.dtype in _FLOATS
-        self.estimator.measurement[...] = y if is_plain else self._as_measurement(y)
+        self.read_measurement(y)
         return self._observe() or self.observe_slowly()
 
     def read_measurement(self, y: Any) -> None:
-        self.estimator.measurement[...] = self._as_measurement(y)
-
-    def _as_measurement(self, y: Any) -> Array:
-        return check.as_vector("measurement", y, self.estimator.measurement.size, finite=False)
+        if not (type(y) is _ARRAY and y.shape == self._reading_shape and y.dtype in _FLOATS):
+            y = check.as_vector("measurement", y, self.estimator.measurement.size, finite=False)
+        self.estimator.measurement[...] = y
 
     def require_action(self, caller: str) -> None:
         self.require_running(caller)

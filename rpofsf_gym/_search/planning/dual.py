@@ -6,10 +6,7 @@ Its work grows with the rows that bind, and linearly with the horizon.
 
 import math
 
-from ..._native import (
-    entry,
-    native,
-)
+from ..._native import entry, native
 from ..._native.lanes import LANES, blocks, filled, greater, lanes, where_positive
 from ..._trusted.tubes.zonotope import product
 from .active_set import admit, drop, invert

@@ -14,22 +14,13 @@ import math
 
 import numpy as np
 
-from ..._native import (
-    Matrix,
-    Record,
-    Stack,
-    Vector,
-    WideMatrix,
-    WideStack,
-    WideVector,
-    native,
-)
+from ..._native import Matrix, Record, Stack, Vector, WideMatrix, WideStack, WideVector, native
 from ..._native.lanes import LANES, blocks, filled, lanes, wide
 from ..._trusted.tubes.zonotope import clear, product
 from .active_set import ActiveSet, combine
 
 _MOST_ACTIVE, _CUTS_PER_STATE = 400, 4
-# Cuts lie at this share of the radius. Where the ending binds, each percent costs the action one.
+# Cuts lie at this share of the radius. Where the ending binds, the rest is lost to the action.
 CUT_AT = 0.99
 # A later row must be this much more violated, per row, to be taken first. It saves iterations.
 _EARLY_FIRST = 1.02
