@@ -24,20 +24,19 @@ def signals_deferred() -> Iterator[None]:
     _depth += 1
     try:
         for number in range(1, signal.NSIG) if _depth == 1 else ():
-            if callable(handler := signal.getsignal(number)):
+            if callable(handler := signal.getsignal(number)) and handler is not _note:
                 _handlers[number] = handler
                 signal.signal(number, _note)
         yield
     finally:
         _depth -= 1
         if _depth == 0:
-            for number, handler in _handlers.items():
-                if signal.getsignal(number) is _note:
-                    signal.signal(number, handler)
             try:
+                for number, handler in _handlers.items():
+                    if signal.getsignal(number) is _note:
+                        signal.signal(number, handler)
                 deliver_signals()
             finally:
-                _handlers.clear()
                 _pending.clear()
 
 
@@ -49,4 +48,8 @@ def deliver_signals() -> None:
 
 
 def _note(number: int, frame: Any) -> None:
-    _pending.append((number, frame))
+    if _depth:
+        _pending.append((number, frame))
+    else:
+        # A handler raised while the others were being put back, which left this one in place.
+        _handlers[number](number, frame)

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import threading
@@ -6,10 +7,11 @@ import time
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import CART, SPRING, Loop, spring_certificate, system_of, wrapped
+from helpers import CART, SPRING, spring_certificate, system_of, wrapped
 from plants import random_plant
 
 import rpofsf_gym as rp
+from rpofsf_gym._support.signals import signals_deferred
 
 
 class StoppedError(Exception):
@@ -27,8 +29,11 @@ def send_sigterm():
         timers.append(threading.Timer(delay, os.kill, (os.getpid(), signal.SIGTERM)))
         timers[-1].start()
 
-    timers, before = [], signal.signal(signal.SIGTERM, stop)
+    # Python drops what is raised in a callback of the collector, and Hypothesis installs one.
+    timers, callbacks, before = [], gc.callbacks[:], signal.signal(signal.SIGTERM, stop)
+    gc.callbacks.clear()
     yield send
+    gc.callbacks.extend(callbacks)
     for timer in timers:
         timer.cancel()
         timer.join()
@@ -43,18 +48,41 @@ def until_stopped(work, send, delay):
             work()
 
 
+def started_spring(certificate=None):
+    """Without Gymnasium's checker, which turns any exception in its first look into a warning."""
+    env = rp.OutputFeedbackSafetyWrapper(gym.make(SPRING, disable_env_checker=True), certificate)
+    env.reset(seed=0)
+    return env
+
+
 def test_a_signal_survives_ipopt(send_sigterm):
-    certificate = spring_certificate("lyapunov")
     for delay in np.linspace(0.01, 0.1, 20):
-        loop = Loop(certificate)
-        loop.filter._loop.solves = 0
-        until_stopped(lambda loop=loop: loop.step([6.0]), send_sigterm, delay)
-    assert loop.filter._loop.nlp._solver is not None
+        env = started_spring(spring_certificate("lyapunov"))
+        env._loop.solves = 0
+        assert any(env.step([6.0]) and env._loop.tier == "nlp" for _ in range(50))
+        until_stopped(lambda env=env: env.step([6.0]), send_sigterm, delay)
 
 
 def test_a_signal_survives_building_a_wrapper(send_sigterm):
     for delay in np.linspace(0.001, 0.05, 20):
-        until_stopped(lambda: wrapped().reset(), send_sigterm, delay)
+        until_stopped(started_spring, send_sigterm, delay)
+
+
+def test_a_handler_that_raises_while_others_are_put_back_loses_none(send_sigterm, monkeypatch):
+    install, handler = signal.signal, signal.getsignal(signal.SIGTERM)
+
+    def interrupted(number, new):
+        if new is handler:
+            raise KeyboardInterrupt
+        return install(number, new)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt), signals_deferred():
+        patch.setattr(signal, "signal", interrupted)
+    with pytest.raises(StoppedError):
+        signal.raise_signal(signal.SIGTERM)
+    with signals_deferred():
+        pass
+    assert signal.getsignal(signal.SIGTERM) is handler
 
 
 def test_a_signal_survives_tracing_and_synthesis(send_sigterm):
