@@ -6,7 +6,7 @@ import graphlib
 from helpers import ROOT
 
 PACKAGE = ROOT / "rpofsf_gym"
-LAYERS = ["_support", "_model", "_native", "_trusted", "_search", "_runtime"]
+LAYERS = ["_support", "_model", "_native", "_choices", "_trusted", "_search", "_runtime"]
 TREES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 
 

@@ -25,6 +25,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from .._choices.normals import mean_normal
 from .._model.graph import Graph
 from .._model.integrators import NEEDS_THE_ODE
 from .._model.lifting import Lifted
@@ -174,13 +175,8 @@ class _Flow:
         """A linear row that lies above this one in the bounds, if that costs little."""
         planned = self.point[: self._system.n_states + self._system.n_inputs]
         slope = ca.Function("slope", [self.point], [ca.jacobian(row, planned)])
-        shares = np.random.default_rng(0).uniform(-1, 1, (16, len(self._half)))
-        normal = slope.map(32)((self._middle + self._half * np.vstack([shares, -shares])).T)
-        normal = np.nan_to_num(normal.full().reshape(32, -1).mean(axis=0))
+        normal = mean_normal(slope, self._middle, self._half, self._system.n_states, size)
         normal[[*np.flatnonzero(self._system.stands_for("wpc")), *self._system.angles]] = 0.0
-        # A planner would spend the whole input on a row that it barely moves.
-        is_weak = abs(normal) * self._half[: len(normal)] < _SMALL * size
-        normal[self._system.n_states :] *= ~is_weak[self._system.n_states :]
         linear = ca.dot(ca.DM(normal), planned)
         least, most = self._range(row - linear)
         return linear + most if most - least <= _LINEAR * size else row

@@ -287,6 +287,11 @@ class Model(Record, Shared):
         is_own, (a, b) = 1 - self.is_assumed, np.hsplit(self.dynamics.slope_at(point), [self.n])
         return a * is_own * is_own[:, None], b, self.output.slope_at(point[: self.n]) * is_own
 
+    def effects_at(self, point: Array) -> Array:
+        """The slopes of `[f; h]` in the states, but zero in the rows of the assumed ones."""
+        moved = self.dynamics.slope_at(point)[:, : self.n] * (1 - self.is_assumed[:, None])
+        return np.vstack([moved, self.output.slope_at(point[: self.n])])
+
     @built_once
     def everywhere(self) -> Enclosed:
         """The enclosure on the whole box."""

@@ -4,9 +4,11 @@ import contextlib
 import copy
 import functools
 
+import discrete_plants
 import gymnasium as gym
 import numpy as np
 import pytest
+import uncertain_plants
 from helpers import CART, KEYS, QUADROTOR, SPRING, spring_certificate
 
 import rpofsf_gym as rp
@@ -109,10 +111,23 @@ def test_threads_and_worker_processes_change_nothing(monkeypatch):
         run_alike(together, singles, Mode.NEXT_STEP, steps=40)
 
 
-@pytest.mark.parametrize("env_id", [CART, QUADROTOR, "rpofsf/Navigation-v0"])
-def test_envs_that_share_their_working_memory_do_not_mix(env_id, monkeypatch):
+def simulated(system):
+    return gym.wrappers.TimeLimit(rp.envs.PlantEnv(system), 45)
+
+
+SHARERS = {
+    "cart-pole": lambda: gym.make(CART, max_episode_steps=45),
+    "quadrotor": lambda: gym.make(QUADROTOR, max_episode_steps=45),
+    "a context": lambda: gym.make("rpofsf/Navigation-v0", max_episode_steps=45),
+    "parameters": lambda: simulated(uncertain_plants.lift()),
+    "pieces of a parameter": lambda: simulated(uncertain_plants.cart_pole()),
+    "discrete actions": lambda: simulated(rp.System(**discrete_plants.geared_pendulum())),
+}
+
+
+@pytest.mark.parametrize("make", SHARERS.values(), ids=SHARERS)
+def test_envs_that_share_their_working_memory_do_not_mix(make, monkeypatch):
     monkeypatch.setattr(batch, "usable_cores", lambda: 1)
-    make = functools.partial(gym.make, env_id, max_episode_steps=45)
     together, singles = pair(make, Mode.NEXT_STEP)
     first, _, last = (loop.planner.sqp.problem.qp for loop in together._batch.loops)
     assert first.changes is last.changes

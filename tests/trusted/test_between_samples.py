@@ -10,6 +10,7 @@ from helpers import SPRING, system_of
 from plants import double_integrator
 
 import rpofsf_gym as rp
+from rpofsf_gym._choices.normals import mean_normal
 from rpofsf_gym._model.violations import step_excess, symbols_for
 from rpofsf_gym._trusted import between_samples
 from rpofsf_gym._trusted.model import model_of
@@ -55,10 +56,20 @@ PLANTS = {
 }
 
 
+def askew(*arguments):
+    normal = mean_normal(*arguments)
+    return normal * (1 + 0.1 * np.cos(np.arange(len(normal))))
+
+
 @pytest.mark.parametrize(
     "knobs",
-    [{}, {"_FEWER": 0, "_LINEAR": 0}, {"_SMALL": 0.2, "_FEWER": 0.3, "_LINEAR": 0.4}],
-    ids=str,
+    [
+        {},
+        {"_FEWER": 0, "_LINEAR": 0},
+        {"_SMALL": 0.2, "_FEWER": 0.3, "_LINEAR": 0.4},
+        {"mean_normal": askew, "_LINEAR": 0.4},
+    ],
+    ids=["usual", "exact", "coarse", "askew"],
 )
 @pytest.mark.parametrize("name", PLANTS)
 def test_no_solution_from_inside_the_rows_breaks_a_limit(name, knobs, monkeypatch):

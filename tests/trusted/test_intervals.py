@@ -14,6 +14,7 @@ from plants import double_integrator
 import rpofsf_gym as rp
 from rpofsf_gym._model.graph import Graph
 from rpofsf_gym._native import machine_code
+from rpofsf_gym._trusted.intervals import cells
 from rpofsf_gym._trusted.intervals.continuity import first_jump
 from rpofsf_gym._trusted.intervals.expansion import Expandable, Expansion, around, expand
 from rpofsf_gym._trusted.intervals.norms import norm_by_direction
@@ -199,6 +200,13 @@ def test_a_pole_of_the_tangent_is_found_far_from_the_origin():
 def test_a_slope_that_peaks_inside_the_box_is_covered():
     wide, rng = [([-3.0, 0.0], [9.0, 0.0])], np.random.default_rng(0)
     assert expansions_hold(function_of(ca.tanh(X[0])), wide, rng) == 1
+
+
+@pytest.mark.parametrize("counts", [(0, -1), (1, 7), (5, 2)])
+def test_slopes_are_enclosed_on_any_grid(counts, monkeypatch):
+    monkeypatch.setattr(cells, "narrowing_cuts", lambda *_: np.array(counts))
+    rng = np.random.default_rng(0)
+    assert slopes_hold(function_of(ca.sin(X[0]) * X[1]), boxes(rng, 20), rng) == 20
 
 
 def test_halving_cells_does_not_lose_a_pole():

@@ -5,6 +5,7 @@ within the margins, and come so close to them that it would leave them if a term
 """
 
 import dataclasses
+from fractions import Fraction
 
 import casadi as ca
 import numpy as np
@@ -12,12 +13,13 @@ import pytest
 from by_hand import passes, proposing, scalar, tube_for
 
 import rpofsf_gym as rp
+from rpofsf_gym._choices import samples
 from rpofsf_gym._model.noise import noise_matrix
 from rpofsf_gym._native import Routine
 from rpofsf_gym._native.lanes import wide
 from rpofsf_gym._trusted.backup import Backup
 from rpofsf_gym._trusted.plan import Transition
-from rpofsf_gym._trusted.tubes import joint, lasting, reachable
+from rpofsf_gym._trusted.tubes import joint, lasting, merging, reachable
 from rpofsf_gym._trusted.tubes.merging import Merger, merge
 from rpofsf_gym._trusted.tubes.zonotope import add_rows, half_width, product
 
@@ -189,18 +191,43 @@ def test_a_long_plan_keeps_its_tube_when_generators_are_merged():
     assert 0.97 < attack.used(pushes)[1:, 0].min() <= attack.used(pushes).max() <= 1
 
 
+@pytest.mark.parametrize("threshold", [None, -1.0, 0.5, np.inf, np.nan])
 @pytest.mark.parametrize("strain", [0.0, 1.0])
-def test_merging_generators_only_widens_a_zonotope(strain):
+def test_merging_any_generators_only_widens_a_zonotope(strain, threshold, monkeypatch):
     rng = np.random.default_rng(0)
     before = rng.normal(size=(3, 31)) * rng.random(31) ** 4
     before[2] += 3 * before[0]
     merger, directions = Merger(np.ones(3), 31), np.vstack([np.eye(3), rng.normal(size=(50, 3))])
     after, rests = np.nan * wide(2, 3, 31)
-    after[:, :31], merger.strains[:] = before, strain
+    after[:, :31], merger.ranking.strains[:] = before, strain
+    if threshold is not None:
+        merger.ranking.sizes[:31] = rng.random(31)
+        monkeypatch.setattr(merging, "rank", lambda *_: threshold)
     count = merge(merger, after, 31, 10, rests)
     assert count <= 10
     for direction in directions:
         assert abs(direction @ after[:, :count]).sum() >= abs(direction @ before).sum()
+
+
+def slanted_box(generators):
+    """The box that takes the place of all of them, and the rests of their rows."""
+    merger, (box, rests) = Merger(np.ones(3), 8), wide(2, 3, 8)
+    box[:], merger.ranking.strains[:] = generators, 1.0
+    assert merge(merger, box, 8, 3, rests) == 3
+    return box[:, :3], rests
+
+
+@pytest.mark.parametrize("spread", [0.0, 1e-5])
+def test_a_slanted_box_covers_the_rounding_of_rows_that_nearly_depend_on_each_other(spread):
+    rng, exact = np.random.default_rng(0), np.vectorize(Fraction)
+    for first, other in rng.normal(size=(20, 2, 8)):
+        generators = np.array([first, 0.1 * first + spread * other, 0 * first])
+        # The last row then takes on the rounding of the second, which is large beside its rest.
+        generators[2] = slanted_box(generators)[1][1]
+        box, left = exact(slanted_box(generators)[0]), exact(generators)
+        for i in range(3):
+            assert abs(left[i]).sum() <= box[i, i]
+            left -= np.outer(box[:, i], left[i] / (box[i, i] or 1))
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 8, 9, 16, 21])
@@ -350,12 +377,16 @@ def test_a_table_s_lasting_bound_covers_all_later_steps(plant, look_ahead, monke
 
 
 @pytest.mark.parametrize("plant", [bent_swing, slow_drift, two_speeds, endless])
-@pytest.mark.parametrize(("longest", "loss"), [(16, 1e-3), (2**14, 0.04), (2**14, 0.5)])
+@pytest.mark.parametrize(
+    ("longest", "loss"), [(16, 1e-3), (2**14, 0.04), (2**14, 0.5), (2**14, None)]
+)
 def test_a_zonotope_s_lasting_bound_covers_all_later_steps(plant, longest, loss, monkeypatch):
     (system, gains), rng = plant(), np.random.default_rng(0)
     full, n = tube_for(system, "local", **gains).bounds[0], system.n_states
     monkeypatch.setattr(joint, "_LONGEST_RESPONSE", longest)
-    monkeypatch.setattr(lasting, "_LOSS", loss)
+    monkeypatch.setattr(samples, "_LOSS", loss or 0.0)
+    if loss is None:
+        monkeypatch.setattr(lasting, "sampled_steps", lambda *_: [9, -3, 4, 4, 10**9])
     tube = tube_for(system, "local", **gains)
     plan, rooms = proposing(tube).proposal, [wide(3), np.zeros(2 * n + 1), 0 * full.steady]
     plan.level = 1e4
@@ -406,7 +437,7 @@ def test_a_design_that_does_not_hold_is_refused(method, changes, gains, message)
 
 
 def test_few_samples_still_cover_the_steps_between_them(monkeypatch):
-    monkeypatch.setattr(lasting, "_LOSS", 1e3)
+    monkeypatch.setattr(samples, "_LOSS", 1e3)
     system, gains = two_speeds()
     changes = {"dynamics": lambda x, u: [0.97 * x[0] + u[0], 0], "process_noise": [9e-5, 1e-3]}
     tube = tube_for(dataclasses.replace(system, **changes), "local", **gains)

@@ -7,6 +7,7 @@ from attack import Pursuit, evaluate
 from by_hand import passes, proposing, scalar, tube_for
 
 import rpofsf_gym as rp
+from rpofsf_gym._trusted.estimation import bank
 from rpofsf_gym._trusted.estimation.bank import BankEstimator
 from rpofsf_gym._trusted.estimation.set_membership import SetEstimator
 from rpofsf_gym._trusted.model import model_of
@@ -227,6 +228,17 @@ def test_the_enclosure_holds_the_parameters_and_narrows(kind, p):
     inputs = np.repeat(np.random.default_rng(1).uniform(-0.2, 0.2, 100), 3)
     widths = follow(estimator, system, inputs, p)
     assert estimator.fault is None and (widths[1:] < (0.2 if kind is BankEstimator else 0.41)).all()
+
+
+@pytest.mark.parametrize("p", [(-0.2, 0.2), (0.05, -0.13)])
+def test_the_bank_holds_the_truth_whichever_pieces_it_halves(p, monkeypatch):
+    system, rng = scalar(**TWO), np.random.default_rng(0)
+    monkeypatch.setattr(
+        bank, "piece_to_halve", lambda boxes, _: tuple(rng.integers([len(boxes), 3]))
+    )
+    estimator = BankEstimator(model_of(system))
+    follow(estimator, system, rng.uniform(-0.2, 0.2, 100), p)
+    assert estimator.fault is None
 
 
 def test_a_parameter_that_nothing_shows_widens_neither_itself_nor_the_state():

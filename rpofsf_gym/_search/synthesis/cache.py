@@ -44,6 +44,6 @@ def _path(system: System, request: Request) -> Path:
 def _search_version() -> str:
     """Changes with the search's code, so that an upgrade never serves an older search's result."""
     # The horizon that it chooses depends on the proofs and the planner too.
-    package, parts = Path(__file__).parents[2], ("_model", "_search", "_trusted")
+    package, parts = Path(__file__).parents[2], ("_model", "_choices", "_search", "_trusted")
     sources = sorted(source for part in parts for source in (package / part).rglob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()

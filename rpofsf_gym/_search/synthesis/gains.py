@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
+from ..._choices.unknowns import UsualPush
 from ..._support.errors import CertificateError
 from ..._support.signals import deliver_signals
 from ..._support.validation import Array
 from ..._trusted.model import Enclosed
 from ..._trusted.tubes.joint import JointErrors
-from ..._trusted.tubes.pushes import UsualPush
 from ..riccati import kalman, lqr
 from .anchor import Anchor
 from .linear import spectral_radius

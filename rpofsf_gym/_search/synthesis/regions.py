@@ -12,7 +12,7 @@ from ..._support.signals import deliver_signals
 from ..._support.validation import Array
 from ..._trusted.intervals.expansion import Expansion, expand
 from ..._trusted.tubes.joint import AllTimeBound, JointErrors
-from ..._trusted.tubes.pushes import usual_push
+from ..._trusted.tubes.pushes import push_at
 from ..._trusted.tubes.regional import Core, enclose_cells
 from .anchor import Anchor
 from .gains import Enclosures
@@ -48,7 +48,7 @@ def enclose_region(anchor: Anchor, effort: float) -> Enclosures:
     inner = anchor.point + EXPANDED_CORE * (anchor.region - anchor.point)
     core = Core(anchor.point, inner) if anchor.is_expanded else None
     believed, parts = enclose_cells(model, anchor.region, cells[corners], effort, core)
-    return Enclosures(parts, believed, usual_push(model, anchor.point))
+    return Enclosures(parts, believed, push_at(model, anchor.point))
 
 
 def remainder_within(anchor: Anchor, snug: float) -> Callable[[Array], Array]:

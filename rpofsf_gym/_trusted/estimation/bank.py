@@ -6,26 +6,23 @@ piece whose set contradicts a measurement is dropped, and its place goes to half
 
 import numpy as np
 
-from ..._model.scales import usual_box
+from ..._choices.unknowns import PIECES, influence, piece_to_halve
 from ..._support.symbolic import built_once
 from ..._support.validation import Array, Box
 from ..model import Model
 from .base import Estimator
 from .set_membership import SetEstimator
 
-# The most pieces, and the least width of one, as a share of the range that matters most.
-_PIECES, _FINEST = 8, 1 / 64
-
 
 class BankEstimator(Estimator):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self._members = [SetEstimator(model) for _ in range(_PIECES)]
+        self._members = [SetEstimator(model) for _ in range(PIECES)]
         self._alive, self._influence = self._members[:1], _influence(model)
 
     def reset(self, prior: Box) -> None:
         boxes = [np.array(prior)]
-        while len(boxes) < _PIECES and (widest := self._widest(np.array(boxes))):
+        while len(boxes) < PIECES and (widest := piece_to_halve(np.array(boxes), self._influence)):
             boxes += _halves(boxes.pop(widest[0]), widest[1])
         self._alive = self._members[: len(boxes)]
         for member, (low, high) in zip(self._alive, boxes, strict=True):
@@ -38,9 +35,9 @@ class BankEstimator(Estimator):
             member.action[:], member.measurement[:] = self.action, self.measurement
             member.update(known_safe)
         self._gather()
-        while len(self._alive) < _PIECES and self.fault is None:
+        while len(self._alive) < PIECES and self.fault is None:
             boxes = np.array([(each.states.low, each.states.high) for each in self._alive])
-            if not (widest := self._widest(boxes)):
+            if not (widest := piece_to_halve(boxes, self._influence)):
                 break
             source = self._alive[widest[0]]
             spare = next(m for m in self._members if m not in self._alive)
@@ -55,12 +52,6 @@ class BankEstimator(Estimator):
         self._alive = [self._alive[len(self._alive) // 2]]
         self._alive[0].leave_domain()
         self.fault = self._alive[0].fault
-
-    def _widest(self, boxes: Array) -> tuple[int, int] | None:
-        """The piece and the parameter to halve next."""
-        widths = (boxes[:, 1] - boxes[:, 0]) * self._influence
-        piece, state = divmod(int(widths.argmax()), self.model.n)
-        return (piece, state) if widths[piece, state] > _FINEST else None
 
     def _gather(self) -> None:
         """One member that proves nothing leaves the hull unproved; only a refuted one may go."""
@@ -94,13 +85,5 @@ def _halves(box: Array, state: int) -> list[Array]:
 
 @built_once
 def _influence(model: Model) -> Array:
-    """How much a unit of each parameter matters. Any answer is sound."""
-    n, half, total = model.n, model.limits.half_width[: model.n], np.zeros(model.n)
-    low, high = np.hstack([usual_box(model.system), model.system.input_bounds])
-    for point in np.random.default_rng(0).uniform(low, high, (16, len(low))):
-        moved = abs(model.dynamics.slope_at(point)[:, :n]) / half[:, None]
-        seen = abs(model.output.slope_at(point[:n]))
-        seen /= (seen @ half + model.measurement_box)[:, None]
-        total += np.nan_to_num((1 - model.is_assumed) @ moved + seen.sum(axis=0), posinf=0.0)
-    total *= model.system.stands_for("p")
-    return np.asarray(total / (2 * (total * half).max() + 1e-300))
+    half_width = model.limits.half_width[: model.n]
+    return influence(model.system, model.effects_at, half_width, model.measurement_box)

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._native import Matrix, Record, entry, machine_code
+from ..._choices.grids import cell_budget, even_cuts, narrowing_cuts, needs_no_cuts
+from ..._native import Indices, Matrix, Record, entry, machine_code
 from ..._support.signals import deliver_signals
 from ..._support.validation import Array, Box
 from .expansion import Expandable, Expansion, carry_residuals, expand
 from .tape import Tape, output_bounds, propagate
 
-# Operations to spend on one enclosure, and the most cells to spend them on.
-_WORK, _MAX_CELLS = 1e8, 4096
 # The most cells that may be halved in all, and the most times for each.
 _MOST_HALVED, _DEEPEST = 2000, 40
 
@@ -53,21 +52,20 @@ def _joined(fields: Any) -> Any:
 
 
 class CellEnclosure:
-    """Cuts the cells along the axes where that narrows the Jacobian's enclosure most."""
+    """`(box, effort) -> Cells` for one function."""
 
     def __init__(self, function: Expandable, jacobian: Expandable, fused_jacobian: Tape) -> None:
         self._function, self._jacobian, self._fused = function, jacobian, fused_jacobian
-        work = 8 * len(fused_jacobian) + jacobian.work
-        self._budget = min(_MAX_CELLS, _WORK / work)
+        self._budget = cell_budget(8 * len(fused_jacobian) + jacobian.work)
 
     def __call__(self, box: Box, effort: float = 1.0, hull_only: bool = False) -> Cells:
         """Spend a share `effort` of the usual number of cells.
 
         With `hull_only`, spend just one where more would barely narrow the bounds on the whole box.
         """
-        effort = 0.0 if hull_only and effort > 0 and self._is_small(box) else effort
         axes = self._function.curved
-        lows, highs = _grid(box, axes, self._cuts(box, self._budget * effort))
+        effort = 0.0 if hull_only and effort > 0 and needs_no_cuts(box, axes, self.on) else effort
+        lows, highs = _grid(box, narrowing_cuts(box, axes, self._budget * effort, self.on))
         parts, allowed = [self.on(lows, highs)], _MOST_HALVED
         for _ in range(_DEEPEST if len(axes) and effort >= 1 else 0):
             is_bounded = parts[-1].are_bounded()
@@ -99,20 +97,6 @@ class CellEnclosure:
             (lows, highs), ends, (low.reshape(shape), high.reshape(shape)), values.rounding
         )
 
-    def _is_small(self, box: Box) -> bool:
-        """Whether the enclosure on the box is close to the sum of the changes along each axis."""
-        middle = box[0] / 2 + box[1] / 2
-        is_axis = np.eye(len(box[0]), dtype=bool)[self._function.curved]
-        ends = [np.where(is_axis, end, middle) for end in box]
-        low, high = self.on(np.vstack([box[0], *ends]), np.vstack([box[1], *ends])).slopes
-        changes = abs(np.subtract(*np.split(low[1:], 2))).sum(axis=0)
-        with np.errstate(invalid="ignore"):
-            return bool(
-                (
-                    high[0] - low[0] <= 1.15 * changes + 0.02 * changes.max(axis=1, keepdims=True)
-                ).all()
-            )
-
     def _halved(self, lows: Array, highs: Array, box: Box) -> Cells:
         """Each cell's two halves along the axis where that bounds most, or else the widest."""
         axes, count = self._function.curved, len(lows)
@@ -126,36 +110,17 @@ class CellEnclosure:
         is_chosen = np.arange(len(axes))[:, None, None] == scores.argmax(axis=0)
         return halves.where(np.broadcast_to(is_chosen, (len(axes), 2, count)).ravel())
 
-    def _cuts(self, box: Box, budget: float) -> Any:
-        (low, high), axes = box, self._function.curved
-        counts = np.ones(low.size, dtype=int)
-        probes = np.random.default_rng(0).random((3, 1, low.size))
-        while axes.size and 2 * counts.prod() <= budget:
-            trials = counts * (1 + np.eye(low.size, dtype=int)[axes])
-            sizes = (high - low) / trials
-            corners = low + probes * (high - low - sizes)
-            cells = self.on(corners.reshape(-1, low.size), (corners + sizes).reshape(-1, low.size))
-            widths = (cells.slopes[1] - cells.slopes[0]).reshape(3, len(axes), -1).sum(axis=0)
-            if cells.are_bounded().all():
-                counts = trials[(widths / (widths.max(axis=0) + 1e-200)).sum(axis=1).argmin()]
-            else:
-                failures = (~cells.are_bounded()).reshape(3, -1).sum(axis=0)
-                counts = trials[np.lexsort([counts[axes], failures])[0]]
-        return counts
-
 
 def value_bounds(function: Expandable, box: Box) -> Box:
     """Bounds on a function's values alone; infinite where it may be undefined."""
-    axes, budget = function.curved, min(_MAX_CELLS, 0.05 * _WORK / len(function.tape))
-    counts = np.ones(len(box[0]), int)
-    for axis in np.tile(axes, 12):
-        counts[axis] *= 2 if 2 * counts.prod() <= budget else 1
-    bounds = _Bounds(function, *_grid(box, np.flatnonzero(counts > 1), counts))
+    counts = even_cuts(box, function.curved, cell_budget(20 * len(function.tape)))
+    bounds = _Bounds(function, *_grid(box, counts))
     machine_code(_bound_each)(bounds)
     return bounds.lowest.min(axis=0), bounds.highest.max(axis=0)
 
 
-def _grid(box: Box, axes: Any, counts: Any) -> Box:
+def _grid(box: Box, counts: Indices) -> Box:
+    axes = np.flatnonzero(counts > 1)
     places = np.indices(counts[axes].tolist() or [1]).reshape(max(len(axes), 1), -1)
     lows, highs = (np.tile(end, (places.shape[1], 1)) for end in box)
     for axis, place in zip(axes, places, strict=False):

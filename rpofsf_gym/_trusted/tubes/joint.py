@@ -22,12 +22,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._choices.unknowns import UsualPush
 from ..._support.errors import CertificateError
 from ..._support.validation import Array
 from ..model import SLACK, Enclosed, Model
 from ..plan import Transition
 from ..rounding import NO_ROUNDING
-from .pushes import UsualPush
 
 _LONGEST_RESPONSE = 2**14
 # The share of the usual number of cells that is spent on a region.

@@ -1,10 +1,13 @@
 """A bound on the watched rows for all later time, from a zonotope of errors."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._choices.samples import column_sizes, row_tolerances, sampled_steps
+from ..._choices.unknowns import UsualPush
 from ..._native import Indices, Matrix, Record, Stack, Vector, WideMatrix, WideVector, native
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
@@ -12,11 +15,7 @@ from ..intervals.expansion import around
 from ..model import SLACK, Model
 from ..plan import Plan
 from .joint import AllTimeBound
-from .pushes import UsualPush
 from .zonotope import add_rows, half_width, larger
-
-# What interpolating between sampled steps may add to a steady tube, as a share of it.
-_LOSS = 0.04
 
 
 class Samples(NamedTuple):
@@ -155,21 +154,15 @@ def _find_peaks(
 def _sample_rows(bound: AllTimeBound, push: UsualPush) -> Samples:
     """Each row's course over the steps has the columns `(response, steady, varying, noise)`."""
     noise, n = np.cumsum(bound.noise_steps, axis=0) - bound.noise_steps, bound.model.n
-    pushes, signed = bound.pushes, 2 * n + len(push.varying)
+    pushes, signed = bound.pushes, 2 * n + bound.pushes.steady.shape[2]
     courses = np.dstack([bound.responses, pushes.steady, pushes.varying, noise])
     # This last sample, with the tails, covers every step after the responses.
     for_ever = np.column_stack([0 * bound.tail, courses[-1, :, 2 * n : -1], bound.noise_total])
     tails = np.column_stack([bound.tail, pushes.later, pushes.later, 0 * bound.noise_total])
     courses, steady = np.concatenate([courses, for_ever[None]]), bound.steady + bound.pushed(push)
-    sizes = steady[:n], steady[-n:], abs(push.steady).sum(axis=1), push.varying, [1.0]
-    scale, found = np.concatenate(sizes), []
-    # A push that vanishes at the region's home may not do so elsewhere.
-    scale[2 * n : -1] += np.resize(
-        np.append(bound.model.process_box, bound.model.measurement_box), 2 * len(push.varying)
-    )
-    # The rows of `e` reach the margins only through the remainders, and may be much coarser.
-    reach = (bound.amplifier[:-n] * steady / steady[:-n, None]).max(axis=0)
-    for row, tolerance in enumerate(_LOSS * steady / np.clip(n * reach, 0.05, 1)):
+    least = np.append(bound.model.process_box, bound.model.measurement_box)
+    scale, found = column_sizes(steady, n, push, least), []
+    for row, tolerance in enumerate(row_tolerances(steady, n, bound.amplifier)):
         for step, before, after in _samples(courses[:, row], scale, tolerance):
             found.append((row, courses[step, row], np.maximum(before, after) + tails[row]))
     rows, samples, deviations = map(np.array, zip(*found, strict=True))
@@ -180,19 +173,15 @@ def _sample_rows(bound: AllTimeBound, push: UsualPush) -> Samples:
 
 def _samples(course: Array, scale: Array, tolerance: float) -> list[tuple[int, Array, Array]]:
     """Steps to sample, each with the deviations of the stretches before and after it."""
-    steps, deviations, last = [0], [0 * scale], len(course) - 1
-    while steps[-1] < last:
-        start = steps[-1]
-        end, deviation = start + 1, 0 * scale
-        while end < last:
-            further = min(end + 1 + (end - start) // 4, last)
-            wider = _deviation(course[start : further + 1], scale)
-            if not wider @ scale <= tolerance:
-                break
-            end, deviation = further, wider
-        steps.append(end)
-        deviations.append(deviation)
-    return list(zip(steps, deviations, [*deviations[1:], 0 * scale], strict=True))
+    last, none = len(course) - 1, 0 * scale
+
+    def deviation(start: int, end: int) -> Array:
+        return _deviation(course[start : end + 1], scale) if end > start + 1 else none
+
+    chosen = sampled_steps(last, lambda *ends: float(deviation(*ends) @ scale), tolerance)
+    steps = sorted({0, last, *(step for step in chosen if 0 < step < last)})
+    between = list(itertools.starmap(deviation, itertools.pairwise(steps)))
+    return list(zip(steps, [none, *between], [*between, none], strict=True))
 
 
 def _deviation(stretch: Array, scale: Array) -> Array:

@@ -21,6 +21,7 @@ import abc
 
 import numpy as np
 
+from ..._choices.generators import set_strains
 from ..._native import Matrix, Stack, Vector, WideMatrix, WideVector, entry, machine_code, native
 from ..._native.lanes import wide
 from ..._support.validation import Array
@@ -188,19 +189,9 @@ def _widen_for_piece(prover: LocalProver, plan: Plan) -> bool:
         count = _correct(prover, following, count, plan, k)
         errors, following = following, errors
         if count > prover.most and k + 1 < plan.handover:
-            _set_strains(prover, plan.feedback[k + 1])
+            set_strains(prover.merger.ranking, plan.feedback[k + 1], model.limits.half_width)
             count = merge(prover.merger, errors, count, prover.most // 2, following)
     return _hand_over(prover, errors, count, plan)
-
-
-@native
-def _set_strains(prover: LocalProver, gain: Matrix) -> None:
-    n, half, strains = prover.model.n, prover.model.limits.half_width, prover.merger.strains
-    for i in range(n):
-        strain = 0.0
-        for j in range(len(gain)):
-            strain += abs(gain[j, i]) / half[n + j] / len(gain)
-        strains[i] = strains[len(half) + i] = strain
 
 
 @native

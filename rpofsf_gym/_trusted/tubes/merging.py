@@ -1,28 +1,25 @@
-"""Replacing a zonotope's smallest generators by a box around their sum."""
+"""Replacing some of a zonotope's generators by a box around their sum."""
 
 import numpy as np
 
-from ..._native import Indices, Matrix, Record, Vector, WideMatrix, WideVector, native
-from ..._native.lanes import LANES, blocks, filled, lanes, leading, summed, where_positive, wide
+from ..._choices.generators import STRAINED, Ranking, rank
+from ..._native import Indices, Matrix, Record, Vector, WideMatrix, native
+from ..._native.lanes import blocks, lanes
 from ..._support.validation import Array
 from ..model import SLACK
 from .zonotope import half_width, product
 
 _BLUR = 2.0**-44
-# The share of the inputs' range that a plain box may cost.
-_STRAINED = 0.25
 
 
 class Merger(Record):
     """Attributes:
-    weights: Of each row in a generator's size. Rows with a weight of zero are left out.
-    strains: What a unit of each row costs in a plain box.
+    is_held: 0 for a row that the caller computes anew. Its `weights` entry is zero.
     order: The columns to keep, and from the other end those to merge.
     """
 
-    weights: Vector
-    strains: Vector
-    sizes: WideVector
+    ranking: Ranking
+    is_held: Indices
     order: Indices
     frame: Matrix
     squares: Vector
@@ -30,10 +27,9 @@ class Merger(Record):
     blurs: Vector
 
     def __init__(self, weights: Array, columns: int) -> None:
-        self.weights, rows = weights, len(weights)
-        self.strains, self.squares, self.widths, self.blurs = np.zeros((4, rows))
-        self.sizes, self.order = wide(columns), np.zeros(columns, int)
-        self.frame = np.zeros((rows, rows))
+        self.ranking, self.is_held, rows = Ranking(weights, columns), weights > 0, len(weights)
+        self.squares, self.widths, self.blurs = np.zeros((3, rows))
+        self.order, self.frame = np.zeros(columns, int), np.zeros((rows, rows))
 
 
 @native
@@ -42,17 +38,17 @@ def merge(merger: Merger, generators: WideMatrix, count: int, most: int, rests: 
 
     `rests` is room to work in, of the same shape.
     """
-    kept, order, strain = _choose(merger, generators, count, most), merger.order, 0.0
+    kept, order, strain = _partition(merger, generators, count, most), merger.order, 0.0
     for row in range(len(generators)):
-        if merger.weights[row] > 0:
+        if merger.is_held[row]:
             for c in range(kept, count):
                 rests[row, c - kept] = generators[row, order[c]]
             for c in range(kept):
                 generators[row, c] = generators[row, order[c]]
-            strain += merger.strains[row] * half_width(rests[row], count - kept)
-    _enclose(merger, rests, count - kept, strain > _STRAINED)
+            strain += merger.ranking.strains[row] * half_width(rests[row], count - kept)
+    _enclose(merger, rests, count - kept, strain > STRAINED)
     for j in range(len(generators)):
-        if merger.weights[j] > 0:
+        if merger.is_held[j]:
             for i in range(len(generators)):
                 generators[i, kept] = merger.frame[i, j] * merger.widths[j]
             kept += 1
@@ -60,28 +56,13 @@ def merge(merger: Merger, generators: WideMatrix, count: int, most: int, rests: 
 
 
 @native
-def _choose(merger: Merger, generators: WideMatrix, count: int, most: int) -> int:
-    """Set `order`, and return how many to keep. Those stay in their order. Any choice is sound."""
-    sizes, largest, kept = merger.sizes, 0.0, 0
-    for b in range(blocks(count)):
-        size = filled(0.0)
-        for row in range(len(generators)):
-            if merger.weights[row] > 0:
-                size += merger.weights[row] * abs(generators[row, lanes(b)])
-        sizes[lanes(b)] = leading(size, count - b * LANES)
+def _partition(merger: Merger, generators: WideMatrix, count: int, most: int) -> int:
+    """Set `order`, and return how many to keep, with room for the box. They stay in order."""
     for row in range(len(generators)):
-        most -= 1 if merger.weights[row] > 0 else 0
+        most -= merger.is_held[row]
+    threshold, kept = rank(merger.ranking, generators, count, most), 0
     for c in range(count):
-        largest = sizes[c] if sizes[c] > largest else largest
-    # The threshold is bisected on a logarithmic scale.
-    low, threshold = 1e-6 * largest, largest
-    for _ in range(8):
-        middle, above = (low * threshold) ** 0.5, filled(0.0)
-        for b in range(blocks(count)):
-            above += where_positive(sizes[lanes(b)] - filled(middle), filled(1.0))
-        low, threshold = (middle, threshold) if summed(above) > most else (low, middle)
-    for c in range(count):
-        is_kept = (sizes[c] > threshold) & (kept < most)
+        is_kept = (merger.ranking.sizes[c] > threshold) & (kept < most)
         merger.order[kept if is_kept else count - 1 - (c - kept)] = c
         kept += is_kept
     return kept
@@ -96,7 +77,7 @@ def _enclose(merger: Merger, rests: WideMatrix, count: int, is_slanted: bool) ->
     """
     squares, widths, blurs = merger.squares, merger.widths, merger.blurs
     for i in range(len(rests)):
-        rest, length = rests[i], count if merger.weights[i] > 0 else 0
+        rest, length = rests[i], count if merger.is_held[i] else 0
         terms, blurs[i] = half_width(rest, length), 0.0
         for j in range(len(rests)):
             share = 0.0

@@ -12,11 +12,10 @@ So it costs little where it does little, and shrinks with the parameters' enclos
 part is linear in the tube's own generators, and joins them as further rows.
 """
 
-from typing import NamedTuple
-
 import casadi as ca
 import numpy as np
 
+from ..._choices.unknowns import UsualPush, usual_push
 from ..._model.graph import Graph
 from ..._native import Matrix, Record, Vector, native
 from ..._support.symbolic import built_once, dense_function
@@ -90,20 +89,9 @@ def add_pushes(
     return True
 
 
-class UsualPush(NamedTuple):
-    """At a goal, to first order and with little learned yet. It only guides a search."""
-
-    steady: Array
-    varying: Array
-
-
-def usual_push(model: Model, point: Array) -> UsualPush:
+def push_at(model: Model, point: Array) -> UsualPush:
+    """No proof rests on this."""
     if not model.has_assumed:
         return UsualPush(np.zeros((0, 0)), np.zeros(0))
-    moved = model.dynamics.slope_at(point)[:, : model.n] * (1 - model.is_assumed[:, None])
-    # An enclosure whose middle is off that of the range has narrowed by as much.
-    learned = abs(point - np.mean(model.domain, axis=0))[: model.n]
-    unknown = np.maximum(model.unknown - learned, 0.25 * model.unknown)
-    effects = np.vstack([moved, model.output.slope_at(point[: model.n])]) * unknown
-    varying = abs(effects) @ np.where(model.is_fixed, 0.02, 1.0)
-    return UsualPush(effects[:, model.is_fixed == 1], varying)
+    offset = (point - np.mean(model.domain, axis=0))[: model.n]
+    return usual_push(model.effects_at(point), model.unknown, offset, model.is_fixed)

@@ -12,7 +12,7 @@ from ..plan import Plan, Transition
 from .joint import END_EFFORT, AllTimeBound, JointErrors
 from .lasting import sampled
 from .local import LocalProver, LocalTube
-from .pushes import Pushes, usual_push
+from .pushes import Pushes, push_at
 
 
 class Core(NamedTuple):
@@ -45,7 +45,7 @@ class RegionalTube(LocalTube):
                 model, box, cells, END_EFFORT, Core(home, core) if is_expanded else None
             )
             self.errors += [JointErrors(model, part, feedback, gain, whole) for part in parts]
-            usual += [usual_push(model, home)] * len(cells)
+            usual += [push_at(model, home)] * len(cells)
         self.bounds = [AllTimeBound(errors) for errors in self.errors]
         self.carries = np.array([errors.carry for errors in self.errors[:: len(cells)]])
         self.lasting = sampled(self.bounds, usual, cells)
