@@ -1,9 +1,12 @@
 """The filter changes an action no more than it must."""
 
+import casadi as ca
 import gymnasium as gym
 import numpy as np
 import pytest
+import reference_nlp
 import zoo
+from harness import proposals
 from helpers import CART, METHODS, QUADROTOR, SPRING, Loop, spring_certificate, tube_of, wrapped
 from plants import double_integrator
 from reference_nlp import ReferenceNlp, in_hindsight, record
@@ -30,9 +33,9 @@ def test_a_correction_is_as_small_as_an_independent_nlp_finds(env_id, method):
     env = gym.make(env_id)
     certificate = rp.synthesize(env.unwrapped.system, method=method)
     low, high = certificate.system.input_bounds
-    proposals = np.random.default_rng(0).uniform(low, high, (150, 1)).astype(np.float32)
+    requests = np.random.default_rng(0).uniform(low, high, (150, 1)).astype(np.float32)
     reference, excesses = ReferenceNlp(certificate), []
-    for problem in record(env, certificate, proposals):
+    for problem in record(env, certificate, requests):
         if problem.decision.intervened:
             best = reference.closest(in_hindsight(certificate, problem))
             least = np.linalg.norm(best - problem.proposed)
@@ -40,6 +43,22 @@ def test_a_correction_is_as_small_as_an_independent_nlp_finds(env_id, method):
     assert len(excesses) > 20
     assert min(excesses) > -1e-3
     assert max(excesses) < 0.01
+
+
+def test_corrections_stay_small_where_plans_end_beside_obstacles(monkeypatch):
+    def discs_on_a_box(limits, point, reach):
+        gaps = [ca.fabs(point[:2] - disc[:2]) - reach[:2] for disc in discs]
+        return discs[:, 2] ** 2 - ca.vertcat(*(ca.sumsqr(ca.fmax(gap, 0)) for gap in gaps))
+
+    # The ending's box is so wide that a face of it may be nearer to a disc than any corner.
+    monkeypatch.setattr(reference_nlp, "curved_at_worst_corners", discs_on_a_box)
+    system, discs = rp.System(**zoo.point_robot()), np.array(zoo.OBSTACLES[:3], float)
+    certificate, env = rp.synthesize(system), gym.wrappers.TimeLimit(rp.envs.PlantEnv(system), 200)
+    reference, excesses = ReferenceNlp(certificate), []
+    for problem in record(env, certificate, proposals(system, "bang-bang", 3000))[::2]:
+        if problem.decision.intervened and (best := reference.closest(problem)) is not None:
+            excesses.append(problem.decision.correction - np.linalg.norm(best - problem.proposed))
+    assert len(excesses) > 1000 and np.quantile(excesses, 0.987) < 0.02
 
 
 def test_a_weak_motor_at_the_edge_of_falling_still_gets_fresh_plans():

@@ -115,5 +115,6 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, is_terminal):
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(Progress.__init__, "__defaults__", (0.0,))
+    monkeypatch.setattr("rpofsf_gym._search.synthesis.cache.fetch", lambda *_: None)
     rp.synthesize(double_integrator(measurement_noise=[0.0041 + 1e-4 * is_terminal]))
     assert "tuning the gains" in stream.getvalue() if is_terminal else not stream.getvalue()

@@ -14,7 +14,7 @@ from .qp import CUT_AT, Qp, close_loops, dot, evaluate, find_gradient, set_cut
 
 _TOLERANCE = 1e-7
 # Cuts are added until the plan ends within this share of the radius.
-_CUT_FROM = 0.998
+_CUT_FROM = 0.9995
 
 
 @entry

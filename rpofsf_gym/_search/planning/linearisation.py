@@ -38,9 +38,11 @@ class Linearisation(Record):
     curved_jacobian: Routine
     curved_point: Vector
     curved_slopes: Matrix
+    peak_slopes: Matrix
     scales: Matrix
     margins: Vector
     middle: Vector
+    first_curved_end: int
     longest_delay: int
     violation: float
 
@@ -50,12 +52,14 @@ class Linearisation(Record):
         linear, curved = len(limits.rows) - size, len(limits.curved_names)
         ends, extras = 2 * size + linear + curved + 2, proposer.goals.tangents.shape[2] + 1
         self.proposer, self.qp = proposer, Qp(horizon, n, model.m, linear + curved, ends, extras)
+        self.first_curved_end = self.qp.first_end + len(self.qp.cuts) + 2 * size + linear
         self.qp.per_width[:size] = 1 / limits.half_width
         self.qp.normals[:, :linear, :size] = (limits.rows / limits.scale[:, None])[size:]
         if curved:
             self.curved_jacobian = _curved_jacobian(limits)
         self.middle, self.longest_delay = np.zeros(size), limits.delays.max()
         self.curved_slopes, self.scales = np.zeros((curved, size)), np.ones((horizon + 1, curved))
+        self.peak_slopes = np.zeros((curved, size))
         self.margins = np.zeros(len(limits.rows))
         self.curved_point = np.zeros(limits.curved.n_inputs)
 
@@ -150,6 +154,8 @@ def _bound_curved(
             )
         run(problem.curved_jacobian, problem.curved_point, slopes)
         for r in range(len(slopes)):
+            if k == problem.qp.steps:
+                _turn_to_worst_point(problem, r, point, margins)
             scale = 1e-3 * min(abs(output_bounds(curved, r)[1]), 1e100) + 1e-100
             for i in range(len(point)):
                 slopes[r, i] = slopes[r, i] if math.isfinite(slopes[r, i]) else 0.0
@@ -157,6 +163,21 @@ def _bound_curved(
             problem.scales[k, r] = scale
             for i in range(len(point)):
                 slopes[r, i] /= scale
+
+
+@native
+def _turn_to_worst_point(problem: Linearisation, r: int, point: Vector, margins: Vector) -> None:
+    """Row `r` binds where it peaks on the ending's box, which may be far from the middle."""
+    slope, at_peak, total = problem.curved_slopes[r], problem.peak_slopes[r], 0.0
+    for i in range(len(point)):
+        problem.curved_point[i] = point[i] + math.copysign(margins[i], slope[i])
+    run(problem.curved_jacobian, problem.curved_point, problem.peak_slopes)
+    for i in range(len(point)):
+        # If the sign has turned on the way to the corner, the peak is inside and a move is free.
+        at_peak[i] = at_peak[i] if at_peak[i] * slope[i] > 0 else 0.0
+        total += abs(at_peak[i])
+    if 0 < total < math.inf:
+        copy(at_peak, slope)
 
 
 @entry

@@ -16,7 +16,7 @@ from .gains import Schedule
 from .goals import Goals, aim, nearest_region
 from .guesses import Guesses, expect
 from .rollouts import Proposer, feed_back, receivable, set_reference, start_with, try_law
-from .sqp import Sqp, begin, distance_to_target, is_tethered, iterate
+from .sqp import Sqp, begin, distance_to_target, is_cornered, is_tethered, iterate
 
 NO_PLAN, ROLLOUT, SQP = range(3)
 # The most QPs in a step, and in each attempt to find a plan where there is none.
@@ -143,7 +143,8 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
         proposer.family = 1 - proposer.family
     if planner.checker.model.is_discrete and len(proposer.reference) == 2:
         return False
-    planner.may_switch = planner.checker.ending.regions > 1 and planner.region < 0
+    has_other_ends = planner.checker.ending.regions > 1 or len(sqp.problem.curved_slopes) > 0
+    planner.may_switch = has_other_ends and planner.region < 0
     begin(sqp, 1, age)
     return resume(planner, solves, allowed)
 
@@ -153,14 +154,14 @@ def resume(planner: Planner, solves: int, allowed: int) -> bool:
     for solve in range(solves):
         may_gain = iterate(planner.sqp, solve + 1 == allowed)
         planner.tier = SQP if planner.sqp.has_plan else planner.tier
-        if not (may_gain or _try_another_region(planner) or _try_smoothing(planner)):
+        if not (may_gain or _try_another_ending(planner) or _try_smoothing(planner)):
             return False
     return True
 
 
 @native
-def _try_another_region(planner: Planner) -> bool:
-    """SQP steps keep to one region, so start again toward the nearest, if that is another."""
+def _try_another_ending(planner: Planner) -> bool:
+    """SQP steps keep to one region, and to one side of an obstacle. So start again by braking."""
     proposer, sqp, accepted = planner.proposer, planner.sqp, planner.checker.accepted
     if not planner.may_switch or (sqp.has_plan and (sqp.takes_any or not is_tethered(sqp))):
         return False
@@ -168,7 +169,7 @@ def _try_another_region(planner: Planner) -> bool:
     proposer.family = 1 - proposer.family if proposer.goals.has_two_families else 0
     region = nearest_region(proposer.goals, ahead, len(accepted.start), proposer.family)
     planner.may_switch = False
-    if region == proposer.region:
+    if region == proposer.region and not is_cornered(sqp):
         return False
     to_beat = distance_to_target(sqp, accepted.action) if sqp.has_plan else math.inf
     set_reference(proposer, -1, region)

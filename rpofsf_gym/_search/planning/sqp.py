@@ -252,6 +252,16 @@ def is_tethered(sqp: Sqp) -> bool:
 
 
 @native
+def is_cornered(sqp: Sqp) -> bool:
+    """Whether the ending binds at a curved limit, around which there may be a better one."""
+    qp, is_found = sqp.problem.qp, False
+    for a in range(qp.active.count):
+        place = qp.active.rows[a] - sqp.problem.first_curved_end
+        is_found = is_found or 0 <= place < len(sqp.problem.curved_slopes)
+    return is_found
+
+
+@native
 def _correction(sqp: Sqp) -> float:
     reference, n, largest = sqp.proposer.reference, len(sqp.problem.qp.start), 0.0
     for j in range(len(sqp.nearest)):
