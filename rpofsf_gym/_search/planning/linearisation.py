@@ -23,6 +23,8 @@ _HAIR_AT_THE_END, _LEAST_RADIUS = 3e-5, 1e-3
 # A local tube is only guessed, and an unstable plant on a saturated input cannot make up for a bad
 # guess. So late inputs leave this much to spare, in half-widths, which builds up over these steps.
 _SPARE_INPUT, _SPARE_FROM = 0.02, 50
+# A curved row that is further than this many radii from the ending's box is unlikely to bind.
+_NEAR = 3.0
 
 
 class Linearisation(Record):
@@ -169,8 +171,12 @@ def _bound_curved(
 def _turn_to_worst_point(problem: Linearisation, r: int, point: Vector, margins: Vector) -> None:
     """Row `r` binds where it peaks on the ending's box, which may be far from the middle."""
     slope, at_peak, total = problem.curved_slopes[r], problem.peak_slopes[r], 0.0
+    room = -output_bounds(problem.proposer.checker.curved, r)[1]
     for i in range(len(point)):
         problem.curved_point[i] = point[i] + math.copysign(margins[i], slope[i])
+        room -= _NEAR * abs(slope[i] * margins[i])
+    if room > 0:
+        return
     run(problem.curved_jacobian, problem.curved_point, problem.peak_slopes)
     for i in range(len(point)):
         # If the sign has turned on the way to the corner, the peak is inside and a move is free.
