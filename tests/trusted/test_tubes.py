@@ -214,7 +214,7 @@ def slanted_box(generators):
     merger, (box, rests) = Merger(np.ones(3), 8), wide(2, 3, 8)
     box[:], merger.ranking.strains[:] = generators, 1.0
     assert merge(merger, box, 8, 3, rests) == 3
-    return box[:, :3], rests
+    return box[:, :3], rests[:, np.argsort(merger.order)]
 
 
 @pytest.mark.parametrize("spread", [0.0, 1e-5])
