@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._model.signatures import EXTRAS
+from .._model.spot_checks import WrongTraceError
 from .._model.violations import Judge, TrueState, reported_depth
 from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of
 from .._support.errors import UncertifiableStartError
@@ -43,9 +44,11 @@ def check_agreement(
             judge.begin(info)
             before, episode_end = None, step + _LONGEST_EPISODE
         else:
-            *_, terminated, truncated, info = env.step(
-                loop.action_for(adversary.action(loop.estimator.estimate.centre[: system.n_states]))
-            )
+            action = adversary.action(loop.estimator.estimate.centre[: system.n_states])
+            try:
+                *_, terminated, truncated, info = env.step(loop.action_for(action))
+            except WrongTraceError as error:
+                return step, [Finding("mismatch", "env", step, str(error))]
             step, depth = step + 1, judge.depth(info)
             episode_end = step if terminated or truncated else episode_end
         y = loop.estimator.newest
@@ -92,9 +95,8 @@ class _Residuals:
             if letter in known and letter != "w":
                 assumed[k], unknown[k] = known[letter][entry], 0.0
         if before is None:
-            low, high = as_box_or_point(
-                "initial_state", info.get("initial_state", system.origin.initial_state), n
-            )
+            start = info.get("initial_state", system.origin.initial_state)
+            low, high = as_box_or_point("initial_state", start, system.origin.state_bounds)
             offset = wrapped(state - (low + high) / 2, model.is_angle[:n])
             spread = np.diag(np.atleast_1d(high - low) / 2)
             message = _outside("initial_state", self._names, offset, spread, blur)

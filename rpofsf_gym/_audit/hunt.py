@@ -5,6 +5,7 @@ import numpy as np
 
 from .._model.scales import scales_of
 from .._model.signatures import applied
+from .._model.spot_checks import SpotChecks
 from .._model.system import System
 from .._model.violations import excess_names, step_excess, symbols_for
 from .._runtime.discrete import loop_class
@@ -17,7 +18,7 @@ from .._trusted.certificate import Certificate
 from .adversary import Adversary
 from .report import Finding
 
-_START_TRIES = 100
+_START_TRIES, _SPOT_EFFORT = 100, 20.0
 # Some episodes end in an outage so long that the ending itself serves for over 1,000 steps.
 _LONG_EVERY, _LONG_OUTAGE = 10, 1050
 
@@ -38,7 +39,7 @@ def hunt(
     half = np.tile(scales_of(plant).size, 2)
     highest, findings = np.full(2 * n, -np.inf), list[Finding]()
     step = episode_end = episodes = served = longest = 0
-    is_long = False
+    is_long, spot_checks = False, SpotChecks(certificate.system, _SPOT_EFFORT)
     state = np.zeros(n)
     while step < steps:
         if step >= episode_end:
@@ -64,10 +65,14 @@ def hunt(
         action, served = loop.applied, (served + 1) * (loop.tier == "terminal")
         longest = max(longest, served)
         push = adversary.push(state, action)
-        result = advance(state, action, push, *adversary.extras.values())
+        extras = list(adversary.extras.values())
+        if spot_checks.is_due() and (difference := spot_checks.difference(state, action, extras)):
+            findings.append(Finding("mismatch", "model", step, difference))
+            break
+        result = advance(state, action, push, *extras)
         error_of_reading = adversary.error(state, estimate)
         state, excess = result[:n], result[n:]
-        loop.observe(measure(state, *adversary.extras.values()) + error_of_reading)
+        loop.observe(measure(state, *extras) + error_of_reading)
         np.maximum(highest, excess[: 2 * n], out=highest)
         if not excess.max() <= 0:
             row = int(np.argmax(excess))

@@ -14,9 +14,9 @@ from .._support.errors import InvalidInputError
 from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array
 from .assumptions import Assumption, assume
-from .integrators import rk4
+from .integrators import runge_kutta
 from .rigid_bodies import Inertia, Link, bias_forces, hinge, mass_matrix, slide, solve
-from .tracing import as_column
+from .tracing.calls import as_column, for_caller
 
 _TRIALS, _TOLERANCE = 8, 1e-9
 _INTEGRATORS = "euler", "rk4"
@@ -89,13 +89,13 @@ class _Plant:
                 speeds = x[nq:] + dt * ode(x, u)[nq:]
                 x = ca.vertcat(x[:nq] + dt * speeds, speeds)
             else:
-                x = rk4(ode, dt)(x, u)
+                x = runge_kutta(lambda x: ode(x, u), x, dt)
         stages = [0.0] if self._is_euler else [0.0, 0.5, 0.5, 1.0]
         times = np.add.outer(range(self._frames), stages).ravel() / self._frames
         # Between two states inside the bounds, a joint strays from the chord by this much.
         strayed = [q - t * (x - start)[:nq] for t, q in zip(times.tolist(), visited, strict=True)]
         self._assume_ranges([start[:nq], *strayed[1:]], u)
-        return x
+        return for_caller(x)
 
     def _assume_ranges(self, positions: list[Any], u: Any) -> None:
         model = self._model

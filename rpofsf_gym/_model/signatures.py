@@ -1,52 +1,228 @@
 """Which of `w`, `p` and `c` a model's function takes, after its `x` or `(x, u)`."""
 
+import contextlib
+import functools
 import inspect
-from collections.abc import Collection, Mapping
+import re
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from inspect import Parameter
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from .._support.errors import InvalidInputError
+from .._support.validation import Box
 
 # Each argument's name, and the field of a `System` that declares it.
 EXTRAS = {"w": "disturbances", "p": "parameters", "c": "context"}
+_POSITIONAL = Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD
+_ANY_NUMBER = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
 
 
-def extras_taken(name: str, function: Any, leading: int, declared: Collection[str]) -> list[str]:
-    """Those of the declared arguments that `function` has, in the order in which it has them.
+class Signature:
+    """A function that is called with a value for each of `letters`, and gets those it takes.
+
+    Attributes:
+        extras: The letters after `x` and `u`.
+    """
+
+    def __init__(
+        self, function: Any, letters: Sequence[str], in_order: Sequence[str], named: Sequence[str]
+    ) -> None:
+        self.function, self.letters = function, list(letters)
+        self.extras = [letter for letter in letters if letter in EXTRAS]
+        self._in_order, self._named = in_order, named
+
+    def __call__(self, *values: Any) -> Any:
+        given = dict(zip(self.letters, values, strict=True))
+        named = {letter: given[letter] for letter in self._named}
+        return self.function(*(given[letter] for letter in self._in_order), **named)
+
+
+def signature_of(
+    name: str, function: Any, sizes: Mapping[str, int], declared: Mapping[str, Box]
+) -> Signature:
+    """For a function whose leading arguments have these `sizes`, by their letters.
 
     Raises:
-        InvalidInputError: It needs one that is not declared.
+        InvalidInputError: It needs an argument that it cannot get, or may mean another order.
     """
+    leading = list(sizes)
+    if not callable(function):
+        raise InvalidInputError(
+            f"{name}: expected a function of {_listed(leading)}, got {function!r}"
+        )
     if isinstance(function, ca.Function):
-        needed = names = function.name_in()[leading:]
-        if not set(names) <= set(EXTRAS):
-            return list(declared) if len(names) == len(declared) else []
-    else:
-        later = later_parameters(function, leading)
-        names = [parameter.name for parameter in later]
-        needed = [parameter.name for parameter in later if parameter.default is parameter.empty]
-        if any(parameter.kind == parameter.VAR_KEYWORD for parameter in later):
-            names += [letter for letter in declared if letter not in names]
-    for letter in needed:
-        if letter in EXTRAS and letter not in declared:
-            raise InvalidInputError(
-                f"{EXTRAS[letter]}: expected (low, high), as {name} takes {letter}, got None"
-            )
-    return [letter for letter in names if letter in declared]
+        extras = _extras_of_graph(name, function, sizes, declared)
+        return Signature(function, leading + extras, leading + extras, [])
+    parameters = parameters_of(function)
+    taken = leading
+    if name == "constraints" and _count_positional(parameters) == 1:
+        taken = leading[:1]
+    require_leading(name, parameters, taken, declared)
+    later = later_parameters(parameters, len(taken))
+    for parameter in (each for each in later if each.name in EXTRAS):
+        _check_extra(name, parameter, declared)
+    extras = [parameter.name for parameter in later if parameter.name in declared]
+    if any(parameter.kind == Parameter.VAR_KEYWORD for parameter in later):
+        extras += [k for k in declared if k not in extras and k not in bound_names(function)]
+    by_place = [p.name for p in later if p.kind == Parameter.POSITIONAL_ONLY and p.name in extras]
+    named = [letter for letter in extras if letter not in by_place]
+    return Signature(function, leading + extras, taken + by_place, named)
 
 
-def later_parameters(function: Any, leading: int) -> list[inspect.Parameter]:
+def parameters_of(function: Any) -> list[Parameter]:
+    """Those that the caller has left open. A decorator that passes everything on is looked past."""
     try:
-        parameters = list(inspect.signature(function).parameters.values())
+        parameters = list(inspect.signature(function, follow_wrapped=False).parameters.values())
+        if any(parameter.kind in _ANY_NUMBER for parameter in parameters):
+            parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
-        return []
+        return [Parameter("arguments", Parameter.VAR_POSITIONAL)]
+    return [parameter for parameter in parameters if parameter.name not in bound_names(function)]
+
+
+def bound_names(function: Any) -> set[str]:
+    """The keywords that `functools.partial` has fixed, at any depth."""
+    if isinstance(function, functools.partial):
+        return set(function.keywords) | bound_names(function.func)
+    if hasattr(function, "__wrapped__"):
+        own = inspect.signature(function, follow_wrapped=False).parameters
+        return bound_names(function.__wrapped__) - set(own)
+    return set(getattr(function, "bound_names", ()))
+
+
+def later_parameters(parameters: Sequence[Parameter], leading: int) -> list[Parameter]:
     return [
         parameter
         for place, parameter in enumerate(parameters)
-        if parameter.kind in (parameter.KEYWORD_ONLY, parameter.VAR_KEYWORD)
-        or (place >= leading and parameter.kind != parameter.VAR_POSITIONAL)
+        if parameter.kind in (Parameter.KEYWORD_ONLY, Parameter.VAR_KEYWORD)
+        or (place >= leading and parameter.kind in _POSITIONAL)
     ]
+
+
+def require_leading(
+    name: str,
+    parameters: Sequence[Parameter],
+    leading: Sequence[str],
+    declared: Collection[str] = (),
+    are_later_given: bool = False,
+) -> None:
+    """The function must run on `leading` and the extras, and not name these in another order."""
+    names = [parameter.name for parameter in parameters if parameter.kind in _POSITIONAL]
+    unknown = [
+        parameter.name
+        for parameter in later_parameters(parameters, len(leading))
+        if parameter.default is Parameter.empty
+        and not are_later_given
+        and parameter.kind not in _ANY_NUMBER
+        and parameter.name not in EXTRAS
+    ]
+    is_shifted = names[:1] == ["t"] and len(names) > 1 and names[1] in ("x", "y", "state")
+    is_swapped = names[:2] == ["u", "x"] or any(k in declared for k in names[1 : len(leading)])
+    if not (unknown or is_shifted or is_swapped or _count_positional(parameters) < len(leading)):
+        return
+    if "t" in names:
+        passed = ", ".join("0.0" if each == "t" else each for each in names)
+        kept = ", ".join(each for each in names if each != "t")
+        remedy = (
+            f"No time is passed. If it does not depend on t, pass lambda {kept}: f({passed}); "
+            "otherwise make the time a state."
+        )
+    elif unknown and unknown != ["u"]:
+        remedy = (
+            f"Fix {unknown[0]} with functools.partial; or name it w, p or c, and declare it as "
+            "disturbances, parameters or context."
+        )
+    else:
+        remedy = f"Give it the arguments {_listed(leading)} first, in that order, and no other u."
+    raise InvalidInputError(
+        f"{name}: expected a function of {_listed(leading)}, got one of {_listed(names)}. {remedy}"
+    )
+
+
+def _count_positional(parameters: Sequence[Parameter]) -> float:
+    if any(parameter.kind == Parameter.VAR_POSITIONAL for parameter in parameters):
+        return np.inf
+    return sum(parameter.kind in _POSITIONAL for parameter in parameters)
+
+
+def _check_extra(name: str, parameter: Parameter, declared: Mapping[str, Box]) -> None:
+    letter, default = parameter.name, parameter.default
+    if letter not in declared:
+        if default is Parameter.empty:
+            raise _undeclared(name, letter)
+    elif default is not None and default is not Parameter.empty:
+        # A range of `w` or `p` that holds the default covers both readings. A context does not.
+        with contextlib.suppress(TypeError, ValueError):
+            (low, high), value = declared[letter], np.ravel(default).astype(float)
+            is_inside = value.size == low.size and ((low <= value) & (value <= high)).all()
+            if is_inside and (letter != "c" or np.ndim(default) > 0):
+                return
+        warnings.warn(
+            f"{name} has the argument {letter}={default!r}, and gets the System's "
+            f"{EXTRAS[letter]} in its place. If that is meant, take out the default. Otherwise "
+            "rename the argument, or fix it with functools.partial.",
+            stacklevel=6,
+        )
+
+
+def _undeclared(name: str, letter: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"{EXTRAS[letter]}: expected (low, high), as {name} takes {letter}, got None"
+    )
+
+
+def input_names(function: ca.Function) -> list[str]:
+    """Where CasADi has numbered an input, the name of its symbol."""
+    names = function.name_in()
+    if function.is_a("SXFunction") or function.is_a("MXFunction"):
+        symbols = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+        for place, symbol in enumerate(symbols):
+            found = re.match(r"\[?([xuwpc])(_0\b|$)", str(symbol))
+            names[place] = found[1] if found and names[place] == f"i{place}" else names[place]
+    return list(names)
+
+
+def _extras_of_graph(
+    name: str, function: ca.Function, sizes: Mapping[str, int], declared: Mapping[str, Box]
+) -> list[str]:
+    """An input of another name gets what is left of the declared ones, if only one has its size."""
+    names, leading = input_names(function), len(sizes)
+    given = [function.numel_in(place) for place in range(function.n_in())]
+    parameters = [
+        Parameter(k, Parameter.POSITIONAL_ONLY) for k in names[:leading] if k.isidentifier()
+    ]
+    if len(parameters) == leading:
+        require_leading(name, parameters, list(sizes), declared)
+    later, known = names[leading:], {**sizes, **{k: low.size for k, (low, _) in declared.items()}}
+    left, extras = [letter for letter in declared if letter not in later], list[str]()
+    for place, each in enumerate(later, leading):
+        if function.name_in(place) in EXTRAS and each not in declared:
+            raise _undeclared(name, each)
+        fitting = [each] if each in declared else [k for k in left if known[k] == given[place]]
+        if len(fitting) != 1 or fitting[0] in extras:
+            raise InvalidInputError(
+                f"{name}: expected each input after {_listed(sizes)} to be one of the declared "
+                f"{_listed(declared)}, but cannot tell which {each!r} of size {given[place]} is. "
+                'Name the inputs, as in casadi.Function(name, inputs, outputs, ["x", "u", "w"], '
+                '["result"]), with w for disturbances, p for parameters and c for context.'
+            )
+        extras += fitting
+    # CasADi would silently broadcast a scalar symbol to a longer argument.
+    expected = [known[letter] for letter in (*sizes, *extras)]
+    if given != expected:
+        raise InvalidInputError(
+            f"{name}: expected a function of {_listed([*sizes, *extras])} with sizes {expected}, "
+            f"got {given}"
+        )
+    return extras
+
+
+def _listed(names: Any) -> str:
+    return f"({', '.join(names)})"
 
 
 def applied(function: ca.Function, *leading: Any, extras: Mapping[str, Any]) -> Any:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import casadi as ca
@@ -13,12 +13,11 @@ from .._support import validation as check
 from .._support.errors import InvalidInputError
 from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array, Box, frozen
-from .comparisons import without_comparisons
 from .integrators import Flow, flow_of, with_flow
 from .noise import read_noise
 from .signatures import EXTRAS, applied
 from .state_space import is_state_space, output_equation, state_equation
-from .tracing import trace
+from .tracing import Range, trace
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -75,35 +74,17 @@ class System:
         inputs, actions = _inputs(self.input_bounds, self.actions)
         n = _limited("state_bounds", states[0].size, check.MAX_STATES, "states")
         m = _limited("input_bounds", inputs[0].size, check.MAX_INPUTS, "inputs")
-        start = check.as_box_or_point("initial_state", self.initial_state, n)
+        start = check.as_box_or_point("initial_state", self.initial_state, states)
         if (start[0] > states[1]).any() or (start[1] < states[0]).any():
             raise InvalidInputError(
                 f"initial_state: expected a box that meets state_bounds {states}, got {start}"
             )
         near = np.clip([start[0] - 1, start[1] + 1], *states)
         low, high = np.where(states[1] / 2 - states[0] / 2 < 1e5, states, near)
-        tried, centre = ((low, high), inputs), [(low + high) / 2, (inputs[0] + inputs[1]) / 2]
-        bounds, extras = (states, inputs), self._read_extras()
+        ranges, extras = [Range((low, high), states, start), Range.of(inputs)], self._read_extras()
         with SYMBOLIC_LOCK:
-            step, sensor = self._functions()
-            dynamics = trace("dynamics", step, tried, bounds, extras)
-            _require_finite(dynamics, centre, extras)
-            if flow := flow_of(self.dynamics):
-                with_flow(dynamics, Flow(trace("ode", flow.ode, tried, bounds, extras), flow.dt))
-            output = trace("output", sensor, tried[:1], bounds[:1], extras)
-            _require_finite(output, centre[:1], extras)
-            constraints = None
-            if self.constraints is not None:
-                constraints = trace("constraints", self.constraints, tried, bounds, extras)
-                rows = constraints.numel_out(0)
-                _limited("constraints", rows, check.MAX_CONSTRAINTS, "rows", least=0)
-                constraints = without_comparisons(constraints) if rows else None
+            dynamics, output, constraints = self._traced(ranges, extras)
         _require_use(extras, [dynamics, output, constraints])
-        if dynamics.numel_out(0) != n:
-            raise InvalidInputError(
-                f"dynamics: expected {n} values, one per state, got {dynamics.numel_out(0)}"
-            )
-        p = _limited("output", output.numel_out(0), check.MAX_OUTPUTS, "outputs")
         vars(self).update(
             dynamics=dynamics,
             output=output,
@@ -112,13 +93,46 @@ class System:
             input_bounds=tuple(map(frozen, inputs)),
             initial_state=tuple(map(frozen, start)),
             process_noise=read_noise("process_noise", self.process_noise, n),
-            measurement_noise=read_noise("measurement_noise", self.measurement_noise, p),
+            measurement_noise=read_noise(
+                "measurement_noise", self.measurement_noise, output.numel_out(0)
+            ),
             equilibrium=_equilibrium(self.equilibrium, n, m),
             state_names=_names(self.state_names, n),
             angles=angles,
             actions=actions,
             **{EXTRAS[letter]: tuple(map(frozen, box)) for letter, box in extras.items()},
         )
+
+    def _traced(
+        self, ranges: Sequence[Range], extras: Mapping[str, Box]
+    ) -> tuple[ca.Function, ca.Function, ca.Function | None]:
+        (step, sensor), centre = self._functions(), [np.mean(r.usual, axis=0) for r in ranges]
+
+        def one_per_state(name: str, what: str) -> Callable[[int], None]:
+            def require(count: int) -> None:
+                if count != centre[0].size:
+                    raise InvalidInputError(
+                        f"{name}: expected {centre[0].size} {what}, one per state, got {count}"
+                    )
+
+            return require
+
+        if flow := flow_of(step):
+            ode = trace("ode", flow.ode, ranges, extras, one_per_state("ode", "derivatives"))
+            flow = Flow(ode, flow.dt)
+        dynamics = trace("dynamics", step, ranges, extras, one_per_state("dynamics", "values"))
+        _require_finite(dynamics, centre, extras)
+        outputs = functools.partial(_limited, "output", most=check.MAX_OUTPUTS, what="outputs")
+        output = trace("output", sensor, ranges[:1], extras, outputs)
+        _require_finite(output, centre[:1], extras)
+        constraints = None
+        if self.constraints is not None:
+            rows = functools.partial(
+                _limited, "constraints", most=check.MAX_CONSTRAINTS, what="rows", least=0
+            )
+            constraints = trace("constraints", self.constraints, ranges, extras, rows)
+            constraints = constraints if constraints.numel_out(0) else None
+        return with_flow(dynamics, flow), output, constraints
 
     def _functions(self) -> tuple[Any, Any]:
         step, sensor = self.dynamics, self.dynamics if self.output is None else self.output
@@ -183,12 +197,12 @@ class System:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (fields_of(self), flow_of(self.dynamics))
+        return _restored, (fields_of(self),)
 
 
-def _restored(fields: dict[str, Any], flow: Flow | None) -> System:
-    with_flow(fields["dynamics"], flow)
-    return System(**fields)
+def _restored(fields: dict[str, Any], flow: Flow | None = None) -> System:
+    """Earlier releases pickled the flow apart from the dynamics."""
+    return System(**fields | ({"dynamics": with_flow(fields["dynamics"], flow)} if flow else {}))
 
 
 def fields_of(system: System) -> dict[str, Any]:

@@ -37,7 +37,8 @@ def read_context(system: Lifted, context: Any) -> Array:
 def prior_of(system: Lifted, initial_state: Any, context: Array) -> Box:
     (low, high), n = np.array(system.initial_state), system.origin.n_states
     if initial_state is not None:
-        low[:n], high[:n] = check.as_box_or_point("initial_state", initial_state, n)
+        bounds = system.origin.state_bounds
+        low[:n], high[:n] = check.as_box_or_point("initial_state", initial_state, bounds)
     for state, (letter, entry) in enumerate(system.sources, n):
         if letter == "c":
             low[state] = high[state] = context[entry]

@@ -56,7 +56,8 @@ def certificate_from(value: Any) -> Any:
         return value
     fields = {name: _loaded(name, field) for name, field in value["system"].items()}
     if value["flow"] is not None:
-        with_flow(fields["dynamics"], Flow(_loaded("dynamics", value["flow"][0]), value["flow"][1]))
+        flow = Flow(_loaded("dynamics", value["flow"][0]), value["flow"][1])
+        fields["dynamics"] = with_flow(fields["dynamics"], flow)
     return Certificate(Proof(System(**fields), parse_design(value)))
 
 

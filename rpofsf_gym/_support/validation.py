@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from types import ModuleType
@@ -24,6 +25,7 @@ MAX_UNKNOWNS = 32
 MAX_CONTEXT = 1024
 MAX_ACTIONS = 256
 MAX_HORIZON = 1000
+MAX_SUBSTEPS = 1000
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -85,17 +87,29 @@ def as_ends(name: str, value: Any, size: int | None = None, *, finite: bool = Tr
     )
 
 
-def as_box_or_point(name: str, value: Any, size: int) -> Box:
+def as_box_or_point(name: str, value: Any, bounds: Box) -> Box:
+    """For states within `bounds`. A tuple of two numbers is `(low, high)` for every state.
+
+    With two states it may also be a point. The box holds that point, so it is the safe reading.
+    """
+    size = len(bounds[0])
     try:
         point = as_vector(name, value, size)
     except InvalidInputError:
         return as_box(name, value, size, flat_ok=True)
-    if size == 2 and point[0] == -point[1] < 0 and isinstance(value, tuple):
-        low, high = point.tolist()
-        raise InvalidInputError(
-            f"{name}: {value} is ambiguous. For bounds on both states, pass "
-            f"({[low, low]}, {[high, high]}). For the point, pass the list {[low, high]}."
-        )
+    if not (size == 2 and isinstance(value, tuple) and point[0] < point[1]):
+        return point, point.copy()
+    low, high = point.tolist()
+    doubt = (
+        f"{name}: {value} is ambiguous. For bounds on both states, pass "
+        f"({[low, low]}, {[high, high]}). For the point, pass the list {[low, high]}."
+    )
+    if low == -high:
+        raise InvalidInputError(doubt)
+    if (bounds[0] <= low).all() and (high <= bounds[1]).all():
+        warnings.warn(f"{doubt} It is read as bounds, which hold that point.", stacklevel=4)
+        return np.full(size, low), np.full(size, high)
+    warnings.warn(f"{doubt} It is read as the point, as the bounds would be unsafe.", stacklevel=4)
     return point, point.copy()
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .._model.noise import noise_matrix
 from .._model.scales import shown_box
 from .._model.signatures import applied
+from .._model.spot_checks import SpotChecks, WrongTraceError
 from .._model.system import System
 from .._model.violations import step_excess, symbols_for, violation_depth
 from .._support import validation as check
@@ -30,6 +31,9 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
     and `info["violation_depth"]` says by how much, in the constraint's own units. A violation
     does not end the episode. `reset(options={"state": x})` starts exactly at `x`, and the
     options "parameters" and "context" set those. Otherwise the context is drawn uniformly.
+
+    It runs the system's graphs. On some steps it also runs the functions that these were traced
+    from, and raises `InvalidInputError` if the two differ.
 
     Args:
         system: The plant.
@@ -72,6 +76,7 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         with SYMBOLIC_LOCK:
             measure, advance = _simulation(system, between_samples)
         self._measure, self._advance = Evaluator(measure), Evaluator(advance)
+        self._spot_checks = SpotChecks.shared_by_envs(system)
         self._noise_sizes = measure.nnz_in(1), advance.nnz_in(2)
         self.disturbances = self.parameters = self.context = np.zeros(0)
         self.state: Array = np.full(system.n_states, np.nan)
@@ -110,9 +115,12 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
             listed = self.system.actions
             action = listed[check.as_count("action", np.ravel(action)[0], 0, len(listed) - 1)]
         n, action = self.system.n_states, check.as_vector("action", action, self.system.n_inputs)
-        result = self._advance(
-            self.state, action, self._draw(self._noise_sizes[1]), *self._extras()
-        )
+        noise, extras = self._draw(self._noise_sizes[1]), self._extras()
+        if self._spot_checks.is_due():
+            received = action.clip(*self.system.input_bounds)
+            if difference := self._spot_checks.difference(self.state, received, extras):
+                raise WrongTraceError(difference)
+        result = self._advance(self.state, action, noise, *extras)
         self.state, depth = result[:n], result.item(-1)
         reward = 0.0 if self._reward is None else float(self._reward(self.state, action))
         info = {"cost": float(depth > 0), "violation_depth": depth}

@@ -9,6 +9,7 @@ import scipy.signal
 import scipy.special
 import sympy
 from helpers import Loop, value
+from numpy import zeros
 from plants import double_integrator
 
 import rpofsf_gym as rp
@@ -37,6 +38,47 @@ def filling(x, u):
     return following
 
 
+def filling_floats(x, u):
+    following = np.zeros(2)
+    following[0], following[1] = x[1], u[0]
+    return following
+
+
+def add_friction(rates, x):
+    rates += 0.02 * x
+
+
+def through_a_helper(x, u):
+    rates = zeros(2, dtype=np.float64)
+    add_friction(rates, x)
+    return rates + u
+
+
+def with_out(x, u):
+    np.maximum(x, -0.6, out=x)
+    np.multiply(x, 2, out=x, where=x > 0)
+    x[x > 1] = 1
+    return x + u
+
+
+def filling_a_matrix(x, u):
+    mass = np.eye(2)
+    mass[0, 0] += x[1] ** 2
+    np.add.at(mass, ([1, 1], [0, 0]), x)
+    return np.linalg.inv(mass) @ np.array([x[1], u[0]], dtype=float)
+
+
+def with_a_table(x, u):
+    position, speed = x
+    return [np.interp(position, [-0.5, 0, 0.2, 0.7], [1, -1, 0.5, 0.6]), speed + u[0]]
+
+
+def with_a_guard(x, u):
+    if np.isnan(x).any() or not np.isscalar(u[0]):
+        raise ValueError(x)
+    return x + u
+
+
 def with_a_mass_matrix(x, u):
     mass = np.array([[2 + np.cos(x[0]), 0.1], [0.1, 1]])
     forces = np.hstack([x[1:], u])
@@ -52,6 +94,16 @@ NUMPY = {
     "unpacking": unpacking,
     "in place": in_place,
     "filling": filling,
+    "filling floats": filling_floats,
+    "through a helper": through_a_helper,
+    "out": with_out,
+    "filling a matrix": filling_a_matrix,
+    "a table": with_a_table,
+    "a guard": with_a_guard,
+    "lists": lambda x, u: [np.max([x[0], u[0], 0]), np.linalg.norm([x[1], 1.0])],
+    "an array of scalars": lambda x, u: np.clip(np.array([x[1], u[0]]), -0.5, 0.5),
+    "a cast": lambda x, u: np.asarray(x, dtype=float) * np.sum(x > 0) + u,
+    "NumPy inside CasADi": lambda x, u: ca.sin(np.sum(A * x, axis=1)),
     "solve": with_a_mass_matrix,
     "dot": lambda x, u: A.dot(x) + B.dot(u),
     "a row": lambda x, u: [np.array([1, 0.2]) @ x, x @ A[1] + u[0]],
@@ -85,7 +137,7 @@ def test_a_numpy_model_is_traced_as_numpy_computes_it(name):
         double_integrator(dynamics=f).dynamics for f in (function, rp.rk4(function, 1e-7))
     )
     for x, u in zip(rng.uniform(-1, 1, (5, 2)), rng.uniform(-2, 2, (5, 1)), strict=True):
-        expected = np.ravel(function(x.copy(), u)).astype(float)
+        expected = np.array(function(x.copy(), u), float).ravel()
         assert value(traced, x, u) == pytest.approx(expected, rel=1e-12)
         assert (value(stepped, x, u) - x) / 1e-7 == pytest.approx(expected, abs=1e-5)
 
@@ -105,19 +157,23 @@ def test_a_numpy_model_may_call_a_step_and_take_parameters():
     assert value(step, [0, 1], [1], [0.5]) == pytest.approx([0.24, 1.4])
 
 
-def test_casadi_s_own_rules_stay_for_a_function_that_uses_casadi():
-    system = double_integrator(dynamics=lambda x, u: ca.sum2(A * x) + u[0])
+def test_casadi_code_keeps_casadi_s_rules_and_is_told_where_numpy_s_differ():
+    with pytest.warns(UserWarning, match="make each matrix in it a casadi.DM"):
+        system = double_integrator(dynamics=lambda x, u: ca.sum2(A * x) + u[0])
+    assert value(system.dynamics, [1, 2], 0) == pytest.approx([1.2, 1.6])
+    system = double_integrator(dynamics=lambda x, u: ca.sum2(ca.DM(A) * x) + u[0])
     assert value(system.dynamics, [1, 2], 0) == pytest.approx([1.2, 1.6])
 
 
-def test_filling_floats_is_pointed_to_what_works():
-    def into_zeros(x, u):
-        following = np.zeros(2)
+def test_an_array_from_outside_is_pointed_to_what_works():
+    following = np.zeros(2)
+
+    def into_a_buffer(x, u):
         following[:] = A.dot(x)
         return following
 
-    with pytest.raises(rp.InvalidInputError, match=r"(?s)following\[:\].*np.zeros_like\(x\)"):
-        double_integrator(dynamics=into_zeros)
+    with pytest.raises(rp.InvalidInputError, match=r"(?s)following\[:\].*make it inside"):
+        double_integrator(dynamics=into_a_buffer)
 
 
 @pytest.mark.parametrize("plugin", ["cvodes", "collocation"])
@@ -161,6 +217,12 @@ def test_each_remedy_for_a_state_space_works():
         lambda x, u: [ca.logic_and(x[0] >= -2, ca.logic_not(x[0] > 0.5))],
         lambda x, u: [(x[0] <= 0.5) | (x[0] >= 3) for _ in x],
         lambda x, u: [np.all(x.copy() <= [0.5, 3])],
+        lambda x, u: np.all(np.abs(x) <= 0.5),
+        lambda x: ~np.any(x > [0.5, 3]),
+        lambda x, u: (x[0] <= 0.5) * (x[1] <= 3),
+        lambda x, u: np.where(x[0] > 0.3, x[0] <= 0.5, x[1] <= 0.8),
+        lambda x, u: ca.if_else(x[0] > 0.3, x[0] <= 0.5, x[1] <= 0.8),
+        lambda x, u: np.sum(np.array([[1, 0], [0.2, -1]]) * x, axis=1) <= [0.5, 3],
     ],
 )
 def test_a_comparison_means_what_it_says(written):
@@ -219,3 +281,13 @@ def test_a_start_that_may_be_a_point_or_bounds_is_ambiguous_and_both_remedies_wo
     assert double_integrator(initial_state=[-0.1, 0.1]).initial_state[0].tolist() == [-0.1, 0.1]
     box = double_integrator(initial_state=([-0.1, -0.1], [0.1, 0.1])).initial_state
     assert box[0].tolist() == [-0.1, -0.1]
+
+
+@pytest.mark.parametrize(
+    ("written", "reading", "box"),
+    [((0.0, 0.2), "bounds", [[0, 0], [0.2, 0.2]]), ((0.0, 1.5), "the point", [[0, 1.5]] * 2)],
+)
+def test_a_start_that_may_be_either_says_how_it_is_read(written, reading, box):
+    with pytest.warns(UserWarning, match=f"ambiguous.*read as {reading}"):
+        system = double_integrator(initial_state=written, state_bounds=([-1, -2], [1, 2]))
+    assert np.array_equal(system.initial_state, box)

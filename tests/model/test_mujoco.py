@@ -1,3 +1,5 @@
+import dataclasses
+import pickle
 import types
 
 import gymnasium as gym
@@ -138,3 +140,22 @@ def test_the_inverted_pendulum_never_falls_and_uses_its_rail():
         if truncated:
             env.reset()
     assert furthest > 0.7
+
+
+@pytest.mark.parametrize(
+    "vary",
+    [
+        dataclasses.replace,
+        lambda system, **changes: dataclasses.replace(
+            pickle.loads(pickle.dumps(system)), **changes
+        ),
+        lambda system, **changes: pendulum(dynamics=lambda x, u: system.dynamics(x, u), **changes),
+    ],
+)
+def test_a_variant_of_a_system_keeps_the_checks_of_ranges(vary):
+    system = dataclasses.replace(pendulum())
+    with pytest.raises(rp.InvalidInputError, match="'slider' has stops"):
+        vary(system, state_bounds=zoo.box([2, 0.2, 3, 5]))
+    with pytest.raises(rp.InvalidInputError, match="clips the control"):
+        vary(system, input_bounds=zoo.box([3.1]))
+    assert vary(system, input_bounds=zoo.box([2])).input_bounds[1] == 2
