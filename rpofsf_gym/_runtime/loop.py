@@ -18,7 +18,7 @@ from .._support import validation as check
 from .._support.errors import CallOrderError, InvalidInputError, UncertifiableStartError
 from .._support.signals import signals_deferred
 from .._support.validation import Array, Box
-from .._trusted.backup import Backup, wrapped
+from .._trusted.backup import Backup, receivable_bounds, wrapped
 from .._trusted.certificate import Certificate, proof_of
 from .._trusted.checker import Checker
 from .._trusted.estimation.set_membership import SetEstimator, advance
@@ -31,6 +31,8 @@ from .knowledge import parameter_box, prior_of, read_context
 _ARRAY, _FLOATS = np.ndarray, (np.dtype(np.float32), np.dtype(np.float64))
 _NO_PLAN = "a measurement is missing, and no plan passes the check without it"
 _OUTGROWN = "the stored plan has moved beyond where its rounding is proved, and no new one passes"
+# The share of its proved distance after which a stored plan is replaced by any new one.
+_RENEWED_AT = 0.5
 
 
 class FilterLoop(Record):
@@ -93,6 +95,7 @@ class FilterLoop(Record):
             self.planner = Planner(self.proof, estimate, self.dtype == np.float32, smoothing)
             self._decide, self._observe = (machine_code(f).bound(self) for f in (decide, observe))
         self.checker, self.applied = self.planner.checker, self.estimator.action
+        self.input_bounds = receivable_bounds(self.checker.model, self.dtype == np.float32)
         self.request, self.correction = np.zeros_like(self.applied), np.zeros(1)
         self._action_shape = None if self.is_discrete else self.request.shape
         self._reading_shape = self.estimator.measurement.shape
@@ -217,10 +220,12 @@ class FilterLoop(Record):
     def decide_slowly(self, caller: str) -> NDArray[Any]:
         """Go on where `decide` gave up, and return the action."""
         self.require_action(caller)
-        self.slow_tier = tier = self.replan(self.request if self.certified else self._steering())
-        if tier is None and self.certified:
-            self.slow_tier = tier = self._shrink()
-        if tier is None:
+        count = self.checker.count
+        self.slow_tier = self.replan(self.request if self.certified else self._steering())
+        if self.checker.count == count and self.certified:
+            self.slow_tier = self._shrink() or self._renew()
+        # The planner only names the tier. Whether there is a new plan is the checker's word.
+        if self.checker.count == count:
             self.applied[:], self.slow_tier = self.backup_input()
         else:
             self.applied[:] = self.checker.accepted.action
@@ -261,11 +266,22 @@ class FilterLoop(Record):
         return tier
 
     def _plan_any(self, caps: tuple[int | None, float | None]) -> bool:
-        is_found = self.may_plan and self.planner.plan_any(*caps)
-        is_found = is_found or self._solve_nlp(self._steering(), self.proof.horizon)
-        if is_found:
+        count = self.checker.count
+        if not (self.may_plan and self.planner.plan_any(*caps)):
+            self._solve_nlp(self._steering(), self.proof.horizon)
+        if self.checker.count > count:
             self.backup_steps = 0
-        return is_found
+        return self.checker.count > count
+
+    def _renew(self) -> str | None:
+        """A plan that moves on is proved over a finite distance, so it is replaced in good time."""
+        if not (self.may_plan and self._followed_backup().covered > _RENEWED_AT):
+            return None
+        if self.planner.plan(self.backup_input()[0], 0) == NO_PLAN:
+            self.planner.plan_any(self.solves, self.caps[1])
+        if self.checker.age == 0:
+            self.backup_steps = 0
+        return "rollout" if self.planner.tier == ROLLOUT else "sqp"
 
     def _shrink(self) -> str | None:
         steps = self.proof.horizon - self.backup_steps
@@ -277,25 +293,29 @@ class FilterLoop(Record):
 
     def backup_input(self) -> tuple[Array, str]:
         """What the plant receives now if no new plan is found, and the name of that tier."""
-        checker, proposer = self.checker, self.planner.proposer
-        action, tier = self._steering(), "terminal"
+        checker, action, tier = self.checker, self._steering(), "terminal"
         if checker.age >= 0:
-            if self._backup is None or self._backup[0] != checker.count:
-                self._backup = checker.count, Backup(self.proof.tube, checker.accepted)
-            backup = self._backup[1]
-            # Every step without a new plan comes here, so the backup is at most one step behind.
-            if backup.step < checker.age:
-                with np.errstate(all="ignore"):
-                    backup.advance(self.estimator.transition)
-            if self.certified and not backup.is_covered:
+            backup = self._followed_backup()
+            if self.certified and not backup.covered <= 1:
                 self.certified, self._loss = False, _OUTGROWN
             action = backup.action(None if self.certified else checker.estimate.centre)
             tier = "terminal" if backup.has_ended else "stored"
         # The margins keep a certified action inside the bounds; only an uncertified one is clipped.
-        inside = np.clip(np.nan_to_num(action), proposer.lowest, proposer.highest)
+        inside = np.clip(np.nan_to_num(action), *self.input_bounds)
         if self.is_discrete:
             return self.actions[self.index_of(inside)], tier
         return inside.astype(self.dtype), tier
+
+    def _followed_backup(self) -> Backup:
+        checker = self.checker
+        if self._backup is None or self._backup[0] != checker.count:
+            self._backup = checker.count, Backup(self.proof.tube, checker.accepted)
+        backup = self._backup[1]
+        # Every step without a new plan comes here, so the backup is at most one step behind.
+        if backup.step < checker.age:
+            with np.errstate(all="ignore"):
+                backup.advance(self.estimator.transition)
+        return backup
 
     def _steering(self) -> Array:
         """Toward the certificate's equilibrium; only to a stop in a state with far bounds."""

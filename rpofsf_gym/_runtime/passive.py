@@ -16,10 +16,10 @@ class PassiveLoop(FilterLoop):
 
     def decide_slowly(self, caller: str) -> NDArray[Any]:
         self.require_action(caller)
-        proposer, largest = self.planner.proposer, float(np.finfo(self.dtype.name).max)
+        (low, high), largest = self.input_bounds, float(np.finfo(self.dtype.name).max)
         passed = self.request.clip(-largest, largest)
-        self.applied[:] = passed.clip(proposer.lowest, proposer.highest).astype(self.dtype)
-        if (abs(passed - self.applied) > 1e-6 * (proposer.highest - proposer.lowest)).any():
+        self.applied[:] = passed.clip(low, high).astype(self.dtype)
+        if (abs(passed - self.applied) > 1e-6 * (high - low)).any():
             self.estimator.leave_domain()
         return self.action_for(passed)
 

@@ -5,7 +5,8 @@ from typing import cast
 import numpy as np
 
 from .._native import Indices
-from .._support.validation import Array
+from .._support.validation import Array, Box
+from .model import Model
 from .plan import Plan, Transition
 from .tubes.tube import Tube
 
@@ -17,14 +18,14 @@ class Backup:
     keeps to the observer that they were proved for. The plan must not change meanwhile.
 
     Attributes:
-        is_covered: False once a steady motion has gone beyond the level that the plan was proved
-            for, where rounding may be larger.
+        covered: How far a moving ending has gone, as a share of the distance that the plan was
+            proved for. Beyond 1, rounding may be larger than the proof allows.
     """
 
     def __init__(self, tube: Tube, plan: Plan) -> None:
         self._tube, self._plan, self._n = tube, plan, tube.model.n
         self._point, self._deviation = plan.points[0], plan.start - plan.points[0, : self._n]
-        self.step, self.is_covered = 0, True
+        self.step, self.covered = 0, 0.0
         self._carried, self._owed = np.zeros(tube.model.m), cast(Array | None, None)
 
     @property
@@ -55,7 +56,7 @@ class Backup:
             following = reached = plan.points[self.step + 1]
         else:
             later = self.step + 1 - plan.steps
-            following, self.is_covered = tube.ending.next_point(plan, self._point, later)
+            following, self.covered = tube.ending.next_point(plan, self._point, later)
             reached = following if later else plan.points[plan.steps]
         # The margins keep the true angles within less than half a turn of the plan's.
         planned = model.output.value.at(reached[: self._n])
@@ -66,6 +67,16 @@ class Backup:
         # An ending need not begin just where the plan stops.
         self._deviation += (reached - following)[: self._n] * (1 - model.is_assumed)
         self._point, self.step = following, self.step + 1
+
+
+def receivable_bounds(model: Model, rounds_action: bool) -> Box:
+    """The input bounds, moved inward to numbers that the plant's dtype holds exactly."""
+    least, most = model.system.input_bounds
+    # A cast may round a bound outward: float32(0.1) > 0.1.
+    low, high = (end.astype(np.float32 if rounds_action else float) for end in (least, most))
+    low = np.where(low < least, np.nextafter(low, high), low)
+    high = np.where(high > most, np.nextafter(high, low), high)
+    return low.astype(float), high.astype(float)
 
 
 def wrapped(values: Array, is_angle: Indices) -> Array:

@@ -19,7 +19,7 @@ from .endings.equilibria import Equilibria, RegionDesign, unit_set
 from .endings.orbits import Cycles
 from .endings.standstill import Standstill
 from .estimation.observer import Observer, ObserverDesign
-from .model import Model, model_of
+from .model import Model, is_squarable, model_of
 from .tubes.lyapunov import LyapunovTube
 from .tubes.periodic import OrbitTube
 from .tubes.reachable import ReachableTube
@@ -118,7 +118,7 @@ def _orbit_tube(model: Model, design: Mapping[str, Array]) -> Tube:
     stations, widths, tolerance = (
         design[f"orbit_{k}"] for k in ("stations", "widths", "tolerance")
     )
-    if not ((widths >= 0).all() and (tolerance > 0).all() and design["orbit_stride"] >= 1):
+    if not ((widths >= 0).all() and is_squarable(tolerance) and design["orbit_stride"] >= 1):
         raise CertificateError("expected the orbit's widths, tolerance and stride to be positive")
     stride = int(min(design["orbit_stride"].item(), MAX_STATIONS))
     gains = (design["feedback_gain"], design["observer_gain"])

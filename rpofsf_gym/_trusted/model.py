@@ -312,6 +312,11 @@ def _model_of(system: Lifted, ignored: tuple[int, ...], between_samples: bool) -
         return Model(system, ignored, between_samples)
 
 
+def is_squarable(sizes: Array) -> bool:
+    """Whether squares of these, and products of two such squares, stay far inside float64."""
+    return bool(((sizes > 1e-60) & (sizes < 1e60)).all())
+
+
 def with_box(generators: Array, box: Array) -> Array:
     """The generators of a zonotope plus a box, with axis-aligned columns merged into the box."""
     aligned = np.count_nonzero(generators, axis=0) <= 1

@@ -155,3 +155,18 @@ def test_a_cap_on_solves_is_reproducible():
     first, second = (Loop(rp.synthesize(system_of(CART)), max_solves=2) for _ in range(2))
     first.run("bang-bang", 100), second.run("bang-bang", 100)
     assert np.array_equal(first.states, second.states)
+
+
+@pytest.mark.parametrize("cap", [{}, {"time_limit": 10.0}])
+def test_a_planner_that_claims_a_plan_it_never_had_checked_is_not_believed(monkeypatch, cap):
+    loop = Loop(spring_certificate(), **cap)
+    loop.run("wall", 5)
+    inner = loop.filter._loop
+    monkeypatch.setattr(inner, "_decide", lambda: False)
+    monkeypatch.setattr(inner, "has_searched", False)
+    monkeypatch.setattr(inner.planner, "plan", lambda *arguments: planning.ROLLOUT)
+    monkeypatch.setattr(inner.planner, "plan_any", lambda *arguments: True)
+    monkeypatch.setattr(inner.planner.proposer, "lowest", np.array([5.0]))
+    assert set(tiers(loop.run("wall", 60))) == {"stored", "terminal"}
+    with pytest.raises(rp.UncertifiableStartError):
+        loop.filter.reset([0.0])

@@ -185,3 +185,47 @@ def test_two_processes_may_fill_the_cache_at_once(tmp_path):
         runs = list(pool.map(lambda _: python("-c", code, cwd=tmp_path, env=environment), "ab"))
     (entry,) = tmp_path.glob("*.json")
     assert runs[0].stdout == runs[1].stdout == f"{load(entry)}\n"
+
+
+def forged(path, folder, **factors):
+    stored = files.read_design(path)
+    arrays = {name: factors.get(name, 1.0) * array for name, array in stored.arrays.items()}
+    files.write_design(folder / "c.json", stored._replace(arrays=arrays))
+    return folder / "c.json"
+
+
+def test_a_metric_whose_squares_underflow_is_refused(tmp_path):
+    path = forged(kept("lyapunov"), tmp_path, feedback_metric=2e-154, observer_metric=2e-154)
+    with pytest.raises(rp.CertificateError, match="out of scale"):
+        load(path)
+
+
+@pytest.mark.parametrize(
+    ("path", "system"),
+    [
+        (kept("lyapunov"), lambda: system_of(SPRING)),
+        (kept("local", 3), lambda: system_of(SPRING)),
+        (kept("orbit", 3), lambda: rp.System(**vehicles.unicycle())),
+    ],
+)
+def test_a_file_with_any_array_out_of_scale_is_refused_or_safe(tmp_path, path, system):
+    verdicts = set()
+    for name in files.read_design(path).arrays:
+        for factor in (-1.0, 1e-160, 1e-50, 1e60):
+            try:
+                certificate = rp.Certificate.load(
+                    forged(path, tmp_path, **{name: factor}), system()
+                )
+                loop = Loop(certificate)
+            except (rp.CertificateError, rp.UncertifiableStartError):
+                verdicts.add("refused")
+            else:
+                loop.run("wall", 15)
+                verdicts.add("safe")
+    assert verdicts == {"refused", "safe"}
+
+
+@pytest.mark.parametrize("factor", [1e-99, 1e90])
+def test_gain_weights_that_give_no_gains_are_left_aside(tmp_path, factor):
+    path = forged(kept("local", 3), tmp_path, gain_weights=np.resize([factor, 1 / factor], 6))
+    Loop(load(path)).run("wall", 15)

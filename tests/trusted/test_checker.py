@@ -225,7 +225,7 @@ def test_a_steady_motion_needs_an_open_road_and_ends_with_its_headroom(side):
     checker = resting(tube, 0.0, goal=[0, side * 0.5])
     assert passes(checker)
     backup, state = Backup(tube, checker.accepted), np.zeros(1)
-    while backup.is_covered:
+    while backup.covered <= 1:
         assert backup.step < 100_000
         assert abs(state) * tube.model.per_level <= checker.accepted.level / 2
         action = backup.action()

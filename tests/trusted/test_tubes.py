@@ -387,6 +387,7 @@ def test_a_zonotope_s_lasting_bound_covers_all_later_steps(plant, longest, loss,
     monkeypatch.setattr(samples, "_LOSS", loss or 0.0)
     if loss is None:
         monkeypatch.setattr(lasting, "sampled_steps", lambda *_: [9, -3, 4, 4, 10**9])
+        monkeypatch.setattr(lasting, "row_tolerances", lambda *_: np.zeros(1))
     tube = tube_for(system, "local", **gains)
     plan, rooms = proposing(tube).proposal, [wide(3), np.zeros(2 * n + 1), 0 * full.steady]
     plan.level = 1e4

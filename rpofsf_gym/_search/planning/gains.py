@@ -20,7 +20,7 @@ _LEAD = 12
 class Schedule(Record, Shared):
     """`weights` are the diagonals for states, inputs, process noise and sensor noise.
 
-    If they are zero, every step has the gains of the plan's region.
+    If they are zero or give no steady solution, every step has the gains of the plan's region.
     """
 
     varies: bool
@@ -47,6 +47,15 @@ class Schedule(Record, Shared):
         self.output_jacobian = Routine(model.output.jacobian())
         parts = np.split(weights, [n, n + model.m, 2 * n + model.m])
         self.state_weights, self.input_weights, self.process_weights, self.sensor_weights = parts
+        try:
+            with np.errstate(all="ignore"):
+                self._find_steady_solutions(tube, weights)
+        except np.linalg.LinAlgError:
+            self.varies = False
+
+    def _find_steady_solutions(self, tube: Tube, weights: Array) -> None:
+        model = tube.model
+        parts = self.state_weights, self.input_weights, self.process_weights, self.sensor_weights
         if isinstance(tube, OrbitTube):
             slopes = [slopes_along([each.enclosed for each in errors]) for errors in tube.errors]
             found = [periodic_gains(*each, weights) for each in slopes]

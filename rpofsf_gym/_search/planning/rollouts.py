@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..._native import Matrix, Record, Vector, entry, native, run
+from ..._trusted.backup import receivable_bounds
 from ..._trusted.checker import Checker, check, step_holds
 from ..._trusted.limits import UNPROVED, limits_hold
 from ..._trusted.plan import copy
@@ -54,12 +55,7 @@ class Proposer(Record):
         self.hoped = np.zeros_like(plan.lasting)
         # The paper's plans have the whole horizon.
         self.shortest = len(plan.points) - 1 if checker.prover.has_free_start else 1
-        dtype = np.float32 if checker.rounds_action else float
-        (least, most) = checker.model.system.input_bounds
-        # A cast may round a bound outward: float32(0.1) > 0.1.
-        low, high = least.astype(dtype), most.astype(dtype)
-        self.lowest = np.where(low < least, np.nextafter(low, high), low)
-        self.highest = np.where(high > most, np.nextafter(high, low), high)
+        self.lowest, self.highest = receivable_bounds(checker.model, checker.rounds_action)
 
 
 @native

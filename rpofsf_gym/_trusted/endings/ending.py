@@ -73,5 +73,5 @@ class Ending(Record, Shared, abc.ABC):
         """Completes "plans end"."""
 
     @abc.abstractmethod
-    def next_point(self, plan: Plan, point: Array, later: int) -> tuple[Array, bool]:
-        """The point after `point`, `later` steps past the plan; and if it is in the headroom."""
+    def next_point(self, plan: Plan, point: Array, later: int) -> tuple[Array, float]:
+        """The point after `point`, `later` steps past the plan; and the headroom's share used."""

@@ -23,7 +23,7 @@ from ..._support.errors import CertificateError
 from ..._support.validation import Array
 from ..intervals.expansion import around
 from ..limits import UNPROVED, limits_hold
-from ..model import SLACK, Model
+from ..model import SLACK, Model, is_squarable
 from ..plan import Plan
 from .ending import Ending, Workspace
 
@@ -59,6 +59,9 @@ class Contraction(NamedTuple):
 
 def inverse_metric(name: str, metric: Array, scale: Array) -> Array:
     """Invert a metric, refusing one for which rounding could exceed the slack."""
+    sizes = abs(metric).max(axis=0)
+    if not is_squarable(np.append(sizes, sizes * scale)):
+        raise CertificateError(f"the {name} is singular, or so far out of scale that it underflows")
     if not np.linalg.cond(metric * scale) < 1e6:
         raise CertificateError(f"the {name} is singular, or too close to it")
     return np.asarray(scale[:, None] * np.linalg.inv(metric * scale))
@@ -126,11 +129,11 @@ class Equilibria(Ending):
         n = self.model.n
         return np.asarray(goal[n:] + self.gains[region] @ (state - goal[:n]))
 
-    def next_point(self, plan: Plan, point: Array, later: int) -> tuple[Array, bool]:
+    def next_point(self, plan: Plan, point: Array, later: int) -> tuple[Array, float]:
         state = self.model.dynamics.value.at(point)
         goal = plan.goal + np.append(later * plan.motion, np.zeros(self.model.m))
         moved = (later + 1) * abs(plan.motion) * self.model.per_level
-        return np.append(state, self.law(plan.region, goal, state)), moved.max() <= self.headroom
+        return np.append(state, self.law(plan.region, goal, state)), moved.max() / _HEADROOM
 
 
 def may_move(model: Model, state: int) -> bool:

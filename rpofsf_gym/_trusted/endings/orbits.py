@@ -134,9 +134,9 @@ class Orbits(Ending):
         cycle, phase = self.places[plan.region]
         return cycle, (phase + later) % self.stations.shape[1]
 
-    def next_point(self, plan: Plan, point: Array, later: int) -> tuple[Array, bool]:
-        is_covered = (later + 1) * self._turn <= np.pi * _HALF_TURNS
-        return self.stations[self.place(plan, later)] + plan.shift, is_covered
+    def next_point(self, plan: Plan, point: Array, later: int) -> tuple[Array, float]:
+        covered = (later + 1) * self._turn / (np.pi * _HALF_TURNS)
+        return self.stations[self.place(plan, later)] + plan.shift, covered
 
 
 @entry

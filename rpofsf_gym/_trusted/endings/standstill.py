@@ -67,8 +67,8 @@ class Standstill(Ending):
         workspace.dynamics = Expansion(self.model.dynamics.expandable)
         return workspace
 
-    def next_point(self, plan: Plan, point: Array, later: int) -> tuple[Array, bool]:
-        return np.append(point[: self.model.n], self.homes[0, self.model.n :]), True
+    def next_point(self, plan: Plan, point: Array, later: int) -> tuple[Array, float]:
+        return np.append(point[: self.model.n], self.homes[0, self.model.n :]), 0.0
 
 
 @entry

@@ -162,8 +162,9 @@ def _sample_rows(bound: AllTimeBound, push: UsualPush) -> Samples:
     courses, steady = np.concatenate([courses, for_ever[None]]), bound.steady + bound.pushed(push)
     least = np.append(bound.model.process_box, bound.model.measurement_box)
     scale, found = column_sizes(steady, n, push, least), []
-    for row, tolerance in enumerate(row_tolerances(steady, n, bound.amplifier)):
-        for step, before, after in _samples(courses[:, row], scale, tolerance):
+    tolerances = np.resize(row_tolerances(steady, n, bound.amplifier), len(steady))
+    for row in range(len(steady)):
+        for step, before, after in _samples(courses[:, row], scale, tolerances[row]):
             found.append((row, courses[step, row], np.maximum(before, after) + tails[row]))
     rows, samples, deviations = map(np.array, zip(*found, strict=True))
     deviations[:, signed:] += samples[:, signed:]

@@ -10,6 +10,11 @@ a piece's middle `c`, giving the slopes `J` and `G`; and with `q'`, giving `J'`.
 
 So it costs little where it does little, and shrinks with the parameters' enclosure. The steady
 part is linear in the tube's own generators, and joins them as further rows.
+
+That needs a `g` which looks the same wherever the goal goes. A sensor that reads a turning angle
+nonlinearly does not, so its push is all varying, and bounded by its largest slopes on the region:
+
+    varying:  within sensitivity |q - q'|
 """
 
 import casadi as ca
@@ -17,7 +22,7 @@ import numpy as np
 
 from ..._choices.unknowns import UsualPush, usual_push
 from ..._model.graph import Graph
-from ..._native import Matrix, Record, Vector, native
+from ..._native import Indices, Matrix, Record, Stack, Vector, native
 from ..._support.symbolic import built_once, dense_function
 from ..._support.validation import Array
 from ..endings.equilibria import Equilibria, find_radius
@@ -27,12 +32,21 @@ from ..plan import Plan
 
 
 class Pushes(Record):
+    """Attributes:
+    is_swept: 1 for a row of `[f; h]` that is nonlinear in a state along which the goal moves.
+    sensitivities: For each region, the largest slopes of `[f; h]` in the assumed states.
+    """
+
     ending: Equilibria
+    is_swept: Indices
+    sensitivities: Stack
     at_piece: Expansion
     at_plan: Expansion
 
-    def __init__(self, ending: Equilibria) -> None:
-        self.ending = ending
+    def __init__(self, ending: Equilibria, sensitivities: Array) -> None:
+        model, self.ending, self.sensitivities = ending.model, ending, sensitivities
+        bends = np.vstack([model.dynamics.bends[:, : model.n], model.output.bends])
+        self.is_swept = bends[:, ending.is_moving == 1].any(axis=1)
         self.at_piece, self.at_plan = (Expansion(_pushed(ending.model)) for _ in range(2))
 
 
@@ -85,6 +99,13 @@ def add_pushes(
                 varying += abs(slope) * radius[i]
             else:
                 varying += abs(slope - planned.slope[row, i]) * piece.reach[i]
+        if pushes.is_swept[row]:
+            varying = 0.0
+            for c in range(count + 1):
+                steady[c] = 0.0
+            for i in range(model.n):
+                offset = abs(middle[i] - plan.goal[i]) + radius[i] if model.is_assumed[i] else 0.0
+                varying += pushes.sensitivities[plan.region, row, i] * offset
         box[len(errors) + row] = SLACK * varying
     return True
 

@@ -61,7 +61,9 @@ class RegionalTube(LocalTube):
         prover.has_pushes = self.model.has_assumed
         prover.hands_over_early = not self.errors[0].is_linear
         if prover.has_pushes:
-            prover.pushes = Pushes(self.ending)
+            slopes = np.array([errors.enclosed.sensitivity for errors in self.errors])
+            by_region = slopes.reshape(self.ending.regions, -1, *slopes.shape[1:])
+            prover.pushes = Pushes(self.ending, by_region.max(axis=1))
         return prover
 
     def observe_later(

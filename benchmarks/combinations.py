@@ -1,0 +1,239 @@
+"""Small plants with random combinations of all features, and a search for their worst noise.
+
+    python benchmarks/combinations.py [SEED ...]
+
+Each plant runs a few steps with its planner, and then on the stored plan and its ending alone. The
+plant is simulated on floats, from the functions as they were written, and judged by its true state.
+"""
+
+import argparse
+import itertools
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import rpofsf_gym as rp
+from rpofsf_gym._trusted.certificate import proof_of
+
+ENDINGS = "equilibrium", "motion", "standstill", "orbit"
+_LETTERS = {"w": "disturbances", "p": "parameters", "c": "context"}
+_STEPS, _HELD_CORNERS, _FLIPPED_STEPS = 70, 8, 6
+
+
+class Case(NamedTuple):
+    """`functions` take `w`, `p` and `c` by name. `features` says what was drawn."""
+
+    system: rp.System
+    functions: dict[str, Any]
+    between_samples: bool
+    features: str
+
+
+class Outcome(NamedTuple):
+    """The largest share of a margin that was used, and what went wrong, if anything did."""
+
+    share: float
+    step: int
+    fault: str | None
+    ending_steps: int
+
+
+def _term(rng: np.random.Generator, factors: dict[str, Any], size: float) -> tuple[Any, list[str]]:
+    """A random sum of `w`, `p` and `c`, each times a factor, and the names of its parts."""
+    parts = [(k, str(rng.choice(list(factors)))) for k in _LETTERS if rng.random() < 0.5]
+
+    def term(x: Any, u: Any, named: Any) -> Any:
+        return size * sum(named[letter][0] * factors[name](x, u) for letter, name in parts)
+
+    return term, [f"{letter}*{name}" for letter, name in parts]
+
+
+def draw(seed: int) -> Case:
+    rng, ending = np.random.default_rng(seed), ENDINGS[seed % len(ENDINGS)]
+    is_vehicle = ending in ("standstill", "orbit")
+    has_angle = is_vehicle or rng.random() < 0.7
+    is_discrete = ending != "orbit" and rng.random() < 0.25
+    dt = 0.1 if is_vehicle else 0.05
+    phase, speed = (2, 0) if is_vehicle else (0, 1)
+    steady = {"1": lambda x, u: 1.0, "x": lambda x, u: 0.4 * x[speed]}
+    turning = {"sin": lambda x, u: np.sin(x[phase]), "cos": lambda x, u: np.cos(x[phase])}
+    turning = turning if has_angle or ending == "equilibrium" else {}
+    # A goal moves only along a state that the dynamics and the constraints do not read.
+    resting = steady | ({} if ending == "motion" else turning)
+    on_input = {"u": lambda x, u: u[0] / (1.0 if is_vehicle else 10.0)}
+    moved, in_dynamics = _term(rng, on_input if is_vehicle else resting | on_input, 1.0)
+    misread, in_output = _term(rng, ({"1": steady["1"]} if is_vehicle else steady) | turning, 1.0)
+    shifted, in_limit = _term(rng, resting, 0.05)
+    gravity = rng.choice([0.0, -3.0, 3.0]) * (ending == "equilibrium")
+
+    def ode(x: Any, u: Any, **named: Any) -> Any:
+        if is_vehicle:
+            forward = u[0] + 0.03 * moved(x, u, named)
+            return [forward * np.cos(x[2]), forward * np.sin(x[2]), u[1]]
+        return [x[1], u[0] + gravity * np.sin(x[0]) + 0.3 * moved(x, u, named)]
+
+    def output(x: Any, **named: Any) -> Any:
+        if is_vehicle:
+            return [x[0] + 0.005 * misread(x, None, named), x[1], x[2]]
+        return [x[0], x[1] + 0.05 * misread(x, None, named)]
+
+    def constraints(x: Any, u: Any, **named: Any) -> Any:
+        return [x[speed] + shifted(x, u, named) - (0.6 if is_vehicle else 2.5)]
+
+    used = {part[0] for part in (*in_dynamics, *in_output, *in_limit)}
+    fields: dict[str, Any] = {_LETTERS[letter]: ([-1.0], [1.0]) for letter in used}
+    fields |= _vehicle(ending) if is_vehicle else _rotor(ending, has_angle)
+    if is_discrete:
+        levels = [np.linspace(*ends, 5) for ends in zip(*fields["input_bounds"], strict=True)]
+        fields["actions"] = list(itertools.product(*levels))
+    functions = {"dynamics": rp.rk4(ode, dt), "output": output, "constraints": constraints}
+    between = bool(rng.random() < 0.2)
+    flags = {"angle": has_angle, "discrete": is_discrete, "between samples": between}
+    features = f"{ending}, f {in_dynamics}, h {in_output}, g {in_limit}, " + ", ".join(
+        name for name, is_set in flags.items() if is_set
+    )
+    return Case(rp.System(**functions, **fields), functions, between, features)
+
+
+def _rotor(ending: str, has_angle: bool) -> dict[str, Any]:
+    moves = ending == "motion"
+    far = np.inf if moves or has_angle else 1.5
+    return {
+        "state_bounds": ([-far, 1.0 if moves else -3.0], [far, 3.0]),
+        "input_bounds": ([-10.0], [10.0]),
+        "angles": [0] * has_angle,
+        "process_noise": [0.0, 2e-3],
+        "measurement_noise": [0.02, 1e-3],
+        "initial_state": ([-0.1, 1.9], [0.1, 2.1]) if moves else ([-0.1, -0.1], [0.1, 0.1]),
+    }
+
+
+def _vehicle(ending: str) -> dict[str, Any]:
+    return {
+        "state_bounds": ([-2.0, -2.0, -np.inf], [2.0, 2.0, np.inf]),
+        "input_bounds": ([-1.0, -3.0], [1.0, 3.0]),
+        "angles": [2],
+        "process_noise": [5e-4 * (ending == "orbit")] * 3,
+        "measurement_noise": [0.01] * 3,
+        "initial_state": ([-0.1, -0.1, -0.2], [0.1, 0.1, 0.2]),
+    }
+
+
+class Attack:
+    """Plays episodes from `signs`, which has a row of corners for each step.
+
+    Its columns are the process noise, the sensor noise and `w`. The first row's also give the
+    start, and the second row's `p` and `c`.
+    """
+
+    def __init__(self, case: Case, certificate: rp.Certificate, planned_steps: int) -> None:
+        self._case, self._planned_steps = case, planned_steps
+        self._filter, self._tube = rp.SafetyFilter(certificate), proof_of(certificate).tube
+        self.shape = _STEPS, case.system.n_states + case.system.n_outputs + 1
+
+    def play(self, signs: Any, steps: int = _STEPS) -> Outcome:
+        system, functions, safety = self._case.system, self._case.functions, self._filter
+        n, loop = system.n_states, vars(safety)["_loop"]
+        named = {"w": signs[0, -1:], "p": signs[1, :1], "c": 0.7 * signs[1, 1:2]}
+        x = np.where(signs[0, :n] > 0, system.initial_state[1], system.initial_state[0])
+
+        def measured(row: Any) -> Any:
+            return functions["output"](x, **named) + system.measurement_noise * row[n:-1]
+
+        loop.may_plan = True
+        safety.reset(measured(signs[0]), context=named["c"] if system.context else None)
+        request = system.input_bounds[1] * [1, 0][: system.n_inputs]
+        if system.actions is not None:
+            request = np.linalg.norm(system.actions - request, axis=1).argmin()
+        worst = Outcome(0.0, 0, None, 0)
+        for step, row in enumerate(signs[2:steps], 2):
+            loop.may_plan = step - 2 < self._planned_steps
+            decision, named["w"] = safety.certify(request), row[-1:]
+            if not decision.certified:
+                return worst._replace(fault=f"not certified at step {step}: {safety.fault}")
+            u = decision.action if system.actions is None else system.actions[decision.action]
+            share = self._share(loop, x) if decision.backup_steps else 0.0
+            worst = worst._replace(ending_steps=worst.ending_steps + (decision.tier == "terminal"))
+            worst = worst._replace(share=share, step=step) if share > worst.share else worst
+            (low, high), (least, most) = system.state_bounds, system.input_bounds
+            excess = [*functions["constraints"](x, u, **named), *(x - high), *(low - x)]
+            if max(*excess, *(u - most), *(least - u)) > 0:
+                return worst._replace(fault=f"violation at step {step}: x = {x}, u = {u}")
+            if share > 1:
+                return worst._replace(fault=f"x = {x} is outside its tube at step {step}")
+            x = functions["dynamics"](x, u, **named).full().ravel() + system.process_noise * row[:n]
+            safety.observe(measured(row))
+            if (
+                _turned(system, x - np.mean(box := safety.state_enclosure, 0)) > np.ptp(box, 0)
+            ).any():
+                return worst._replace(fault=f"x = {x} is outside its enclosure at step {step}")
+        return worst
+
+    def _share(self, loop: Any, x: Any) -> float:
+        """Of its margin, by which the state lies from the stored plan or its ending."""
+        backup, plan, ending = vars(loop)["_backup"][1], loop.checker.accepted, self._tube.ending
+        margins = plan.margins[backup.step] if backup.step < plan.steps else plan.lasting
+        if backup.has_ended and "standstill" in ending.description:
+            return 0.0
+        if backup.has_ended and "orbit" in ending.description:
+            margins = margins + plan.radius * ending.reaches[plan.region]
+        offset = _turned(self._case.system, x - vars(backup)["_point"][: len(x)]) / 2
+        offset[list(self._tube.model.ignored)] = 0.0
+        return float((offset / (margins[: len(x)] + 1e-12)).max())
+
+    def worst(self, rng: np.random.Generator) -> Outcome:
+        """Hold the noise at some corners, and then flip it before the worst step of the worst."""
+        tried = [
+            np.tile(rng.choice([-1.0, 1.0], self.shape[1]), (_STEPS, 1))
+            for _ in range(_HELD_CORNERS)
+        ]
+        for signs in tried:
+            signs[:2] = rng.choice([-1.0, 1.0], (2, self.shape[1]))
+        found = [self.play(signs) for signs in tried]
+        best = max(range(len(found)), key=lambda k: (found[k].fault is not None, found[k].share))
+        worst, signs = found[best], tried[best]
+        last, served = worst.step, max(outcome.ending_steps for outcome in found)
+        for step, column in np.ndindex(min(_FLIPPED_STEPS, max(last - 2, 0)), self.shape[1]):
+            if worst.fault:
+                break
+            flipped = signs.copy()
+            flipped[2 : last - step, column] *= -1
+            outcome = self.play(flipped, last + 1)
+            if outcome.fault or outcome.share > worst.share:
+                worst, signs = outcome, flipped
+        return worst._replace(ending_steps=served)
+
+
+def _turned(system: rp.System, offset: Any) -> Any:
+    """Twice the magnitude of an offset, with whole turns taken off the angles."""
+    angles = list(system.angles)
+    offset[angles] = (offset[angles] + np.pi) % (2 * np.pi) - np.pi
+    return 2 * abs(offset)
+
+
+def attack(seed: int, report: Callable[[str], Any] = print) -> Outcome | None:
+    """None if the plant is refused, or has no plan from its start."""
+    case, rng = draw(seed), np.random.default_rng(seed)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            certificate = rp.synthesize(case.system, between_samples=case.between_samples)
+        outcome = Attack(case, certificate, int(rng.choice([0, 3, 12]))).worst(rng)
+    except (rp.SynthesisError, rp.UncertifiableStartError) as error:
+        report(f"{seed}: {case.features}: refused: {str(error)[:90]!r}")
+        return None
+    ends = proof_of(certificate).tube.ending.description
+    report(f"{seed}: {case.features}: {certificate.method}, {ends}: {outcome}")
+    return outcome
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seeds", nargs="*", type=int, default=range(200))
+    seeds = parser.parse_args().seeds
+    outcomes = [o for seed in seeds if (o := attack(seed)) is not None]
+    faults = sum(outcome.fault is not None for outcome in outcomes)
+    print(f"{len(outcomes)} of {len(seeds)} plants ran, with {faults} faults")
+    sys.exit(faults > 0)

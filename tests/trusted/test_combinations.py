@@ -1,0 +1,73 @@
+"""Features in random combinations, with the ending in service and the worst noise found."""
+
+import combinations
+import numpy as np
+import pytest
+import zoo
+
+import rpofsf_gym as rp
+
+# Every ending, and each feature with several of them. `benchmarks/combinations.py` runs more.
+SEEDS = [0, 2, 6, 7, 9, 25, 57, 97]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_noise_breaks_a_random_combination_of_features(seed):
+    outcome = combinations.attack(seed)
+    assert outcome.fault is None and outcome.ending_steps > 20
+
+
+def rotor():
+    return rp.System(
+        dynamics=lambda x, u: [x[0] + 0.05 * x[1], x[1] + 0.05 * u[0]],
+        output=lambda x, p: [x[0], x[1] + p[0] * np.sin(x[0])],
+        constraints=lambda x, u: [x[1] <= 2.5],
+        state_bounds=([-np.inf, 1], [np.inf, 3]),
+        angles=[0],
+        input_bounds=([-10], [10]),
+        parameters=([-0.05], [0.05]),
+        process_noise=[0, 2e-3],
+        measurement_noise=[0.02, 1e-3],
+        initial_state=([0, 2.3], [0, 2.47]),
+    )
+
+
+@pytest.mark.parametrize("bias", [-0.05, 0.05])
+def test_a_push_that_changes_along_a_moving_goal_is_covered(bias):
+    plant = rp.envs.PlantEnv(rotor(), noise="none")
+    env = rp.OutputFeedbackSafetyWrapper(plant, max_solves=0)
+    env.reset(options={"state": [0, 2.4], "parameters": [bias]})
+    loop, (low, high) = env._loop, (np.inf, -np.inf)
+    loop.may_plan, plan = False, loop.checker.accepted
+    for _ in range(100):
+        *_, info = env.step([10.0])
+        assert info["certified"] and not info["cost"]
+        if loop.tier == "terminal":
+            low, high = min(low, plant.state[1]), max(high, plant.state[1])
+    assert (
+        0.02
+        < (high - low) / 2
+        <= plan.lasting[1] + plan.radius * env._loop.checker.ending.reaches[0, 1]
+    )
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        rotor,
+        lambda: rp.System(
+            **zoo.wheel()
+            | {
+                "angles": [0],
+                "state_bounds": ([0, 5], [1, 50]),
+                "initial_state": ([0, 20], [0, 21]),
+            }
+        ),
+    ],
+)
+def test_a_moving_ending_is_renewed_without_any_qp(system):
+    env = rp.OutputFeedbackSafetyWrapper(rp.envs.PlantEnv(system()), max_solves=0)
+    env.reset(seed=0)
+    infos = [env.step([10.0])[-1] for _ in range(1000)]
+    assert all(info["certified"] and not info["cost"] for info in infos)
+    assert env.unwrapped.state[0] > 2 * np.pi * 15
