@@ -136,10 +136,10 @@ class Judge:
     def input_of(self, info: dict[str, Any]) -> Any:
         """What the plant received in a step of the safety wrapper."""
         if self._system.actions is None:
-            return info["applied_action"]
-        return self._system.actions[
-            info["applied_action"] - getattr(self._env.action_space, "start", 0)
-        ]
+            return np.ravel(info["applied_action"])
+        first, counts = check.action_grid(self._env.action_space)
+        offsets = np.ravel(info["applied_action"]).astype(np.int64) - first
+        return self._system.actions[np.ravel_multi_index(tuple(offsets), counts)]
 
     def read_state(self) -> None:
         if self._true_state is not None:

@@ -121,6 +121,12 @@ def as_box(
     return low, high
 
 
+def action_grid(space: Any) -> tuple[NDArray[np.int64], tuple[int, ...]]:
+    """For each entry of a `Discrete` or `MultiDiscrete`: its first value, and how many it has."""
+    counts = space.nvec if hasattr(space, "nvec") else space.n
+    return np.ravel(space.start).astype(np.int64), tuple(np.ravel(counts).tolist())
+
+
 def as_count(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if (
         isinstance(value, bool)
