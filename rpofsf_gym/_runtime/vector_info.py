@@ -1,4 +1,4 @@
-"""The `info` of a vector env: an array for each key, and a mask `_key` of the envs that have it."""
+"""What a vector env returns. Its `info` has an array for each key, and a mask `_key` beside it."""
 
 from typing import Any
 
@@ -10,8 +10,36 @@ Info = dict[str, Any]
 
 
 def entry_of(info: Info, key: str, k: int) -> Any:
-    is_given = key in info and info.get(f"_{key}", {k: True})[k]
-    return info[key][k] if is_given else None
+    return info[key][k] if _has(info, key, k) else None
+
+
+def info_of(info: Info, k: int) -> Info:
+    """Env `k`'s own info, as it returned it. What is not given env by env, all of them share."""
+    own = {}
+    for key, value in info.items():
+        is_mask = isinstance(key, str) and key.startswith("_") and key[1:] in info
+        if is_mask or key in ("final_obs", "final_info") or not _has(info, key, k):
+            continue
+        if isinstance(value, dict):
+            own[key] = info_of(value, k)
+        else:
+            is_batch = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+            own[key] = value[k] if is_batch else value
+    return own
+
+
+def _has(info: Info, key: str, k: int) -> bool:
+    return key in info and bool(info.get(f"_{key}", {k: True})[k])
+
+
+def agree(first: Any, second: Any, chosen: Mask) -> bool:
+    """Whether two batches of observations are the same for the chosen envs."""
+    if isinstance(first, dict):
+        return all(agree(first[key], second[key], chosen) for key in first)
+    if isinstance(first, tuple) and isinstance(first[0], dict | tuple | np.ndarray):
+        return all(agree(a, b, chosen) for a, b in zip(first, second, strict=True))
+    first, second = np.asarray(first)[chosen], np.asarray(second)[chosen]
+    return np.array_equal(first, second, equal_nan=first.dtype.kind == "f")
 
 
 def replaced(old: Info, new: Info, chosen: Mask, keeps_others: bool = False) -> Info:
@@ -26,5 +54,7 @@ def replaced(old: Info, new: Info, chosen: Mask, keeps_others: bool = False) -> 
             merged[key] = replaced(old.get(key, {}), new.get(key, {}), chosen)
         elif key in new:
             merged[key] = np.array(old[key]) if key in old else np.zeros_like(new[key])
+            # A reset's context must not be rounded to the dtype in which a step reported it.
+            merged[key] = merged[key].astype(np.result_type(merged[key], np.asarray(new[key])))
             merged[key][chosen] = new[key][chosen]
     return merged
