@@ -113,11 +113,10 @@ class LoopBatch:
         certified, backup_steps = chosen.copy(), np.zeros(len(chosen), int)
         slow = self._decide(chosen)
         first = self.loops[0]
-        actions = (
-            np.full(len(chosen), first.first_action)
-            if first.is_discrete
-            else self.applied.astype(first.dtype)
-        )
+        if first.is_discrete:
+            actions = first.choices.actions[:1].repeat(len(chosen), axis=0)
+        else:
+            actions = self.applied.astype(first.dtype).reshape(len(chosen), *first.action_shape)
         for k in slow:
             actions[k] = self.loops[k].decide_slowly("step")
             certified[k], backup_steps[k] = self.loops[k].certified, self.loops[k].backup_steps

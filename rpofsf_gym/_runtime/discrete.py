@@ -31,7 +31,7 @@ class DiscreteLoop(FilterLoop):
         self._scout.checker.set_context(self.context)
         self._tiers.clear()
 
-    def action_masks(self) -> NDArray[np.bool_]:
+    def passing_rows(self) -> NDArray[np.bool_]:
         """Without the guarantee, only the stored plan's."""
         self.require_running("action_masks")
         is_stored = (self.actions == self.backup_input()[0]).all(axis=1)

@@ -9,6 +9,7 @@ from .._support import validation as check
 from .._support.validation import Array, Box
 from .._trusted.certificate import Certificate
 from .discrete import loop_class
+from .fixed import with_fixed_settings
 
 
 class Decision(NamedTuple):
@@ -31,6 +32,7 @@ class Decision(NamedTuple):
     tier: str
 
 
+@with_fixed_settings
 class SafetyFilter:
     """Replaces actions by the closest certified ones, from measurements alone.
 
@@ -46,7 +48,12 @@ class SafetyFilter:
         time_limit: Seconds into a step after which no further QP is started. Either cap also
             rules out the paper's NLP. Only this one makes runs differ from each other.
         compiled: Has no effect, since every filter runs as machine code.
+
+    Attributes:
+        certificate: The certificate in use. Neither it nor a keyword can be assigned later.
     """
+
+    certificate: Certificate
 
     def __init__(
         self,
@@ -63,7 +70,7 @@ class SafetyFilter:
         self._loop = loop_class(certificate)(
             certificate, estimator, smoothing, action_dtype, max_solves, time_limit
         )
-        self.certificate = certificate
+        vars(self)["certificate"] = certificate
 
     @property
     def estimate(self) -> Array:
@@ -93,12 +100,12 @@ class SafetyFilter:
         return self._loop.fault
 
     def reset(
-        self, y: ArrayLike, *, initial_state: Any = None, context: ArrayLike | None = None
+        self, y: ArrayLike | None, *, initial_state: Any = None, context: ArrayLike | None = None
     ) -> None:
         """Start an episode from its first measurement.
 
         Args:
-            y: The measurement.
+            y: The measurement, with dropouts marked as for `observe`.
             initial_state: `(low, high)`, what is known of this start in place of the system's box.
             context: This episode's `c`, if the system declares one.
 
@@ -124,6 +131,9 @@ class SafetyFilter:
         """For a system with `actions`: which of them `certify` would now pass unchanged."""
         return self._loop.action_masks()
 
-    def observe(self, y: ArrayLike) -> None:
-        """Take the measurement that follows the certified action. NaN marks a dropout."""
+    def observe(self, y: ArrayLike | None) -> None:
+        """Take the measurement that follows the certified action.
+
+        NaN, `None` or a mask marks a dropout, of single entries or of the whole.
+        """
         self._loop.observe(y)

@@ -34,6 +34,23 @@ def read_context(system: Lifted, context: Any) -> Array:
     return context
 
 
+def context_change(context: Array, reported: Any) -> str | None:
+    """How a step's context differs from the episode's; None if only by a cast to float32."""
+    try:
+        now = check.as_vector('info["context"]', reported, context.size)
+    except InvalidInputError as error:
+        return f"the context is no longer that of the reset ({error})"
+    with np.errstate(over="ignore"):
+        is_cast = (now == context.astype(np.float32)) | (now.astype(np.float32) == context)
+    for i in np.flatnonzero((now != context) & ~is_cast):
+        return (
+            f'info["context"] changed c[{i}] from {context[i]:.9g} to {now[i]:.9g}, but the '
+            "context is declared fixed within an episode. End the episode there, or declare what "
+            "varies as a state or in disturbances"
+        )
+    return None
+
+
 def prior_of(system: Lifted, initial_state: Any, context: Array) -> Box:
     (low, high), n = np.array(system.initial_state), system.origin.n_states
     if initial_state is not None:

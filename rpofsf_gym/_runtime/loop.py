@@ -7,6 +7,7 @@ when there is no plan, a measurement is missing, or the guarantee is lost.
 import math
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
@@ -24,8 +25,10 @@ from .._trusted.checker import Checker
 from .._trusted.estimation.set_membership import SetEstimator, advance
 from .._trusted.plan import copy
 from .._trusted.tubes.lyapunov import LyapunovTube
+from .actions import Choices, flat_action
 from .estimators import make_estimator
-from .knowledge import parameter_box, prior_of, read_context
+from .knowledge import context_change, parameter_box, prior_of, read_context
+from .sensor import as_measurement
 
 # Arrays of these kinds need no closer look, which would take as long as a small plant's step.
 _ARRAY, _FLOATS = np.ndarray, (np.dtype(np.float32), np.dtype(np.float64))
@@ -34,7 +37,7 @@ _OUTGROWN = "the stored plan has moved beyond where its rounding is proved, and 
 
 
 class FilterLoop(Record):
-    """One plant's filter. The arguments are those of `SafetyFilter`.
+    """One plant's filter. The arguments are those of `SafetyFilter`, and the env's action space.
 
     Attributes:
         request: The agent's action, and `applied` the plant's.
@@ -71,13 +74,13 @@ class FilterLoop(Record):
         action_dtype: DTypeLike = np.float64,
         max_solves: int | None = None,
         time_limit: float | None = None,
-        first_action: int = 0,
+        space: Any = None,
     ) -> None:
         check.require_type("certificate", certificate, Certificate)
         self.proof, self.dtype = proof_of(certificate), np.dtype(action_dtype)
         if self.dtype not in (np.float32, np.float64):
             raise InvalidInputError(f"action dtype: expected float32 or float64, got {self.dtype}")
-        self.actions, self.first_action = proof_of(certificate).tube.model.actions, first_action
+        self.actions = proof_of(certificate).tube.model.actions
         self.is_discrete, self._index = len(self.actions) > 0, 0
         self.dtype = np.dtype(float) if self.is_discrete else self.dtype
         self.caps = (
@@ -94,7 +97,13 @@ class FilterLoop(Record):
             self._decide, self._observe = (machine_code(f).bound(self) for f in (decide, observe))
         self.checker, self.applied = self.planner.checker, self.estimator.action
         self.request, self.correction = np.zeros_like(self.applied), np.zeros(1)
-        self._action_shape = None if self.is_discrete else self.request.shape
+        if self.is_discrete:
+            self.choices = Choices(
+                gym.spaces.Discrete(len(self.actions)) if space is None else space
+            )
+        self.action_shape = self.request.shape if space is None else space.shape
+        is_flat = not self.is_discrete and self.action_shape == self.request.shape
+        self._flat_shape = self.request.shape if is_flat else None
         self._reading_shape = self.estimator.measurement.shape
         if isinstance(self.estimator, SetEstimator):
             self.sets, self.has_sets = self.estimator, True
@@ -104,6 +113,8 @@ class FilterLoop(Record):
         self.slow_tier: str | None = None
         self._backup: tuple[int, Backup] | None = None
         self._loss, self.context = _NO_PLAN, np.zeros(0)
+        self._context_fault: str | None = None
+        self._unchanged_context = b""
         self.forget()
 
     def forget(self) -> None:
@@ -112,7 +123,7 @@ class FilterLoop(Record):
 
     @property
     def fault(self) -> str | None:
-        return None if self.certified else self.estimator.fault or self._loss
+        return None if self.certified else self._context_fault or self.estimator.fault or self._loss
 
     @property
     def tier(self) -> str:
@@ -138,10 +149,26 @@ class FilterLoop(Record):
         prior = prior_of(model.system, initial_state, context)
         self.read_measurement(y)
         self.forget()
-        self.context = context
+        self.context, self._context_fault = context, None
+        self._unchanged_context = context.tobytes()
         self.checker.set_context(context)
         self.estimator.reset(prior)
         self.is_running = True
+
+    def review_context(self, context: Any) -> None:
+        """Before `observe`: end the guarantee if the step reports another context."""
+        # The bytes of the last array that passed spare the usual step a comparison of numbers.
+        content = (
+            context.tobytes() if type(context) is _ARRAY and context.dtype in _FLOATS else None
+        )
+        if context is None or content == self._unchanged_context or self._context_fault:
+            return
+        self._context_fault = context_change(self.context, context)
+        if self._context_fault:
+            self.certified = False
+            self.estimator.leave_domain()
+        elif content:
+            self._unchanged_context = content
 
     def state_enclosure(self) -> Box:
         self.require_running("state_enclosure")
@@ -161,24 +188,19 @@ class FilterLoop(Record):
 
     def certify(self, u: Any, caller: str) -> tuple[NDArray[Any], bool, float, int]:
         """The action, whether it is certified, the correction and the backup steps."""
-        is_plain = type(u) is _ARRAY and u.shape == self._action_shape and u.dtype in _FLOATS
+        is_plain = type(u) is _ARRAY and u.shape == self._flat_shape and u.dtype in _FLOATS
         self.request[...] = u if is_plain else self.input_for(u)
         if self._decide():
             self.slow_tier = None
-            return self.applied.astype(self.dtype), True, self.correction.item(), 0
+            applied = self.applied.astype(self.dtype) if is_plain else self.action_for(self.applied)
+            return applied, True, self.correction.item(), 0
         applied = self.decide_slowly(caller)
         return applied, self.certified, self.correction.item(), self.backup_steps
 
     def input_for(self, action: Any) -> Array:
         if not self.is_discrete:
-            return check.as_vector("action", action, self.request.size, finite=False)
-        index = check.as_vector("action", action, 1, finite=False).item() - self.first_action
-        if not (index.is_integer() and 0 <= index < len(self.actions)):
-            last = self.first_action + len(self.actions) - 1
-            raise InvalidInputError(
-                f"action: expected an integer from {self.first_action} to {last}, got {action!r}"
-            )
-        self._index = int(index)
+            return flat_action(action, self.action_shape)
+        self._index = self.choices.row_of(action)
         return self.actions[self._index]
 
     def index_of(self, inputs: Array) -> int:
@@ -188,15 +210,19 @@ class FilterLoop(Record):
     def action_for(self, inputs: Array) -> Any:
         """As the env takes it."""
         if not self.is_discrete:
-            return inputs.astype(self.dtype)
+            return inputs.astype(self.dtype).reshape(self.action_shape)
         is_request = np.array_equal(inputs, self.actions[self._index])
-        return np.int64(self.first_action + (self._index if is_request else self.index_of(inputs)))
+        return self.choices.actions[self._index if is_request else self.index_of(inputs)].copy()
 
     def action_masks(self) -> NDArray[np.bool_]:
         if not self.is_discrete:
             raise InvalidInputError(
                 "action_masks: expected a System with `actions`, got one without"
             )
+        return self.choices.masks(self.passing_rows())
+
+    def passing_rows(self) -> NDArray[np.bool_]:
+        """Which of the System's `actions` would now pass unchanged."""
         return np.ones(len(self.actions), bool)
 
     def observe(self, y: Any) -> bool:
@@ -206,7 +232,7 @@ class FilterLoop(Record):
 
     def read_measurement(self, y: Any) -> None:
         if not (type(y) is _ARRAY and y.shape == self._reading_shape and y.dtype in _FLOATS):
-            y = check.as_vector("measurement", y, self.estimator.measurement.size, finite=False)
+            y = as_measurement(y, self.estimator.measurement.size)
         self.estimator.measurement[...] = y
 
     def require_action(self, caller: str) -> None:

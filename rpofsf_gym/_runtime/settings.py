@@ -13,18 +13,21 @@ from .._search.synthesis import synthesize
 from .._support import validation as check
 from .._support.errors import InvalidInputError, UncertifiedError, UncertifiedWarning
 from .._trusted.certificate import Certificate
+from .actions import check_action_space
+from .coverage import SystemWatch
 from .discrete import loop_class
 from .estimators import ESTIMATORS
 from .loop import FilterLoop
 from .passive import PassiveLoop
-from .placement import check_placement, layers_of
+from .placement import check_placement, check_statistics, layers_of, wrapper_names
+from .sensor import check_measurement
 
 RESET_TRIES = 100
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    measurement: Callable[[Any], Any] | None
+    measurement: Callable[..., Any] | None
     observation: str
     estimator: str
     penalty: float
@@ -43,51 +46,62 @@ class Settings:
         check.as_choice("on_uncertified", self.on_uncertified, ("warn", "truncate", "raise"))
         vars(self)["penalty"] = check.as_magnitude("penalty", self.penalty, zero_ok=True)
 
+    @property
+    def truncates(self) -> bool:
+        """Whether an episode is cut short when the guarantee is lost."""
+        return self.enforce and self.on_uncertified == "truncate"
+
     def check_wrappers(self, env: Any, certificate: Certificate | None, bare: Any) -> None:
         """`bare` is the `system` of the env inside all wrappers, if it has one."""
         declared = getattr(certificate, "system", None) or next(
             (vars(layer)["system"] for layer in layers_of(env) if "system" in vars(layer)), bare
         )
         is_own_model = isinstance(bare, System) and declared == bare
-        check_placement(env, is_own_model, self.measurement is None, self.penalty)
+        check_placement(env, is_own_model, self.measurement is None)
+        check_statistics(env, self.penalty, self.truncates)
 
     def certificate_for(
         self,
-        actions: gym.Space[Any],
-        observations: gym.Space[Any],
+        env: Any,
+        spaces: tuple[gym.Space[Any], gym.Space[Any]],
         certificate: Certificate | None,
         find_system: Callable[[], System],
         extras: int,
     ) -> Certificate:
         """Check one env's spaces against the plant, and synthesize if there is no certificate."""
-        if not isinstance(actions, gym.spaces.Box | gym.spaces.Discrete):
+        actions, observations = spaces
+        if not isinstance(actions, gym.spaces.Box | gym.spaces.Discrete | gym.spaces.MultiDiscrete):
             raise InvalidInputError(
-                f"env.action_space: expected a Box or a Discrete, got {actions}"
+                f"env.action_space: expected a Box, a Discrete or a MultiDiscrete, got {actions}"
             )
         if certificate is not None:
             check.require_type("certificate", certificate, Certificate)
         system = find_system() if certificate is None else certificate.system
-        _check_action_space(actions, system)
-        _check_measurement(observations, self.measurement, system, extras)
+        check_action_space(actions, system, wrapper_names(env))
+        check_measurement(observations, self.measurement, system, extras)
         return certificate or synthesize(system)
 
     def make_loop(self, certificate: Certificate, space: Any) -> FilterLoop:
         kind = loop_class(certificate) if self.enforce else PassiveLoop
-        is_discrete = isinstance(space, gym.spaces.Discrete)
         caps = (self.max_solves, self.time_limit)
-        dtype, first = (float, int(space.start)) if is_discrete else (space.dtype, 0)
-        return kind(certificate, self.estimator, self.smoothing, dtype, *caps, first)
+        dtype = space.dtype if isinstance(space, gym.spaces.Box) else float
+        return kind(certificate, self.estimator, self.smoothing, dtype, *caps, space)
 
-    def report_loss(self, loop: FilterLoop, has_warned: bool, where: str = "") -> bool:
-        """Obey `on_uncertified`, and return whether to truncate."""
-        if not self.enforce or self.on_uncertified == "truncate":
-            return self.enforce
-        message = f"safety is not certified{where}: {loop.fault or 'the last action had no plan'}"
-        if self.on_uncertified == "raise":
-            raise UncertifiedError(message)
-        if not has_warned:
+    def make_watch(self, certificate: Certificate) -> SystemWatch:
+        return SystemWatch(certificate.system, is_output_read=self.measurement is None)
+
+    def describe_loss(self, loop: FilterLoop, has_warned: bool, where: str = "") -> list[str]:
+        """What `on_uncertified` has to say of a step without the guarantee: one message or none."""
+        if not self.enforce or self.truncates or (has_warned and self.on_uncertified == "warn"):
+            return []
+        return [f"safety is not certified{where}: {loop.fault or 'the last action had no plan'}"]
+
+    def report(self, losses: list[str]) -> None:
+        """Raise or warn. Even a warning may raise, so call this when all filters are up to date."""
+        if losses and self.on_uncertified == "raise":
+            raise UncertifiedError("\n".join(losses))
+        for message in losses:
             warnings.warn(message, UncertifiedWarning, stacklevel=3)
-        return False
 
 
 def passed_on(space: gym.Space[Any], system: System, extras: int) -> int:
@@ -109,48 +123,3 @@ def require_system(system: Any) -> System:
         )
     check.require_type("env.system", system, System)
     return system
-
-
-def _check_action_space(space: Any, system: System) -> None:
-    low, high = system.input_bounds
-    if system.actions is not None:
-        if not (isinstance(space, gym.spaces.Discrete) and space.n == len(system.actions)):
-            raise InvalidInputError(
-                f"env.action_space: expected Discrete({len(system.actions)}), with an action for "
-                f"each row of the System's actions, got {space}"
-            )
-        return
-    if isinstance(space, gym.spaces.Discrete):
-        raise InvalidInputError(
-            f"env.action_space: expected a Box, got {space}. Give the System actions=, with the "
-            "input of each action in a row."
-        )
-    if space.shape != low.shape:
-        raise InvalidInputError(
-            f"env.action_space: expected shape {low.shape}, as input_bounds, got {space.shape}"
-        )
-    if space.dtype not in (np.float32, np.float64):
-        raise InvalidInputError(f"env.action_space: expected float32 or float64, got {space.dtype}")
-    if (space.low > low.astype(space.dtype)).any() or (space.high < high.astype(space.dtype)).any():
-        raise InvalidInputError(
-            f"env.action_space: expected a box that holds input_bounds ({low}, {high}), got "
-            f"({space.low}, {space.high}). Put RescaleAction outside this wrapper, not inside."
-        )
-
-
-def _check_measurement(
-    space: gym.Space[Any], measurement: Any, system: System, extras: int
-) -> None:
-    if measurement is not None:
-        if not callable(measurement):
-            raise InvalidInputError(
-                f"measurement: expected a function observation -> y, got {measurement!r}"
-            )
-    elif not isinstance(space, gym.spaces.Box) or space.shape not in (
-        (system.n_outputs,),
-        (system.n_outputs + extras,),
-    ):
-        raise InvalidInputError(
-            f"env.observation_space: expected a Box of shape ({system.n_outputs},), as the "
-            f"system's output, got {space}. Pass measurement=, a function observation -> y."
-        )

@@ -1,6 +1,5 @@
 """The Gymnasium wrapper, a thin layer on the filter's loop."""
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -16,23 +15,28 @@ from .._support.errors import (
 )
 from .._support.validation import Box
 from .._trusted.certificate import Certificate
+from .fixed import FixedWrapper
 from .loop import FilterLoop
+from .members import attribute_of
 from .placement import layers_of
+from .sensor import Sensor, filled
 from .settings import RESET_TRIES, Settings, estimate_space, passed_on, require_system
 from .specs import certificate_from, function_from, recorded
 
 
-class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs):
     """Replaces each action by the closest one that is certified safe, from measurements alone.
 
     `reset` and `step` add `certified`, `intervened`, `correction`, `applied_action`,
     `backup_steps` and `episode_interventions` to `info`.
 
     Args:
-        env: An env with a `Box` action space, or a `Discrete` one if the system has `actions`.
-            Nothing inside it may alter actions.
-        certificate: From `synthesize`. If omitted, one is made from the env's `system`.
-        measurement: `observation -> y`, where the observation is not `y` itself.
+        env: An env with a `Box` action space, or a `Discrete` or `MultiDiscrete` one if the
+            system has `actions`. Nothing inside it may alter actions.
+        certificate: From `synthesize`. If omitted, one is made from the env's `system`. A warning
+            says if the env has a `system` that the certificate does not cover.
+        measurement: `observation -> y` or `(observation, info) -> y`, where the observation is not
+            `y` itself. In both, NaN, `None` or a mask marks a dropout.
         observation: "estimate" shows the agent the state estimate; "unchanged" the env's own.
         estimator: "set", "luenberger", "mhe", or "auto" for the one that suits the certificate.
         penalty: Subtracts `penalty * correction**2` from the reward.
@@ -44,15 +48,17 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         time_limit: Seconds into a step after which no further QP is started.
 
     Attributes:
-        certificate: The certificate in use.
+        certificate: The certificate in use. Neither it nor a keyword can be assigned later.
     """
+
+    certificate: Certificate
 
     def __init__(
         self,
         env: gym.Env[Any, Any],
         certificate: Certificate | None = None,
         *,
-        measurement: Callable[[Any], Any] | None = None,
+        measurement: Callable[..., Any] | None = None,
         observation: str = "estimate",
         estimator: str = "auto",
         penalty: float = 0.0,
@@ -78,16 +84,18 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         spaces = env.action_space, env.observation_space
         settings.check_wrappers(env, certificate, getattr(env.unwrapped, "system", None))
         extras = attribute_of(env, "extra_observations") or 0
-        self.certificate = settings.certificate_for(
-            *spaces, certificate, lambda: system_of(env), extras
+        vars(self)["certificate"] = settings.certificate_for(
+            env, spaces, certificate, lambda: system_of(env), extras
         )
         system = self.certificate.system
+        self._watch = settings.make_watch(self.certificate)
+        self._watch.review([attribute_of(env, "system")])
         self._loop = settings.make_loop(self.certificate, spaces[0])
         self._n, self._extras = system.n_states, passed_on(spaces[1], system, extras)
         self._centre = self._loop.estimator.estimate.centre
-        self._measurement, self._penalty = measurement, settings.penalty
-        if self._extras and measurement is None:
-            self._measurement = operator.itemgetter(slice(system.n_outputs))
+        self._penalty, self._has_context = settings.penalty, system.context is not None
+        is_measurement = measurement is None and not self._extras
+        self._sensor = None if is_measurement else Sensor(measurement, spaces[1], system.n_outputs)
         self._shows_estimate = observation == "estimate"
         is_whole = len(self._centre) == self._n and not self._extras
         self._shows_centre = self._shows_estimate and is_whole
@@ -114,16 +122,15 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
     ) -> tuple[Any, dict[str, Any]]:
         """Reset the env, again if need be, until a safe plan exists from its start."""
         self._loop.forget()
-        has_context = self.certificate.system.context is not None
         for attempt in range(1, RESET_TRIES + 1):
             observation, info = self.env.reset(
                 seed=check.as_seed(seed) if attempt == 1 else None,
                 options=options and dict(options),
             )
-            y = observation if self._measurement is None else self._measurement(observation)
+            y = observation if self._sensor is None else self._sensor(observation, info)
             try:
                 self._loop.reset(
-                    y, info.get("initial_state"), info.get("context") if has_context else None
+                    y, info.get("initial_state"), info.get("context") if self._has_context else None
                 )
                 break
             except UncertifiableStartError as error:
@@ -131,30 +138,35 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
                     raise UncertifiableStartError(f"after {attempt} resets, {error}") from None
         self._interventions = 0
         self._intervened, self._has_warned = False, not self._loop.certified
+        self._watch.review([attribute_of(self.env, "system")])
         if not self._loop.certified:
-            self._settings.report_loss(self._loop, has_warned=False)
+            self._settings.report(self._settings.describe_loss(self._loop, has_warned=False))
         if self._collection is not None:
             self._redraw(self._collection)
+        space = self.action_space
+        nothing = np.zeros(space.shape or (), space.dtype)
         return self._shown(observation, self._loop.certified), {
             **info,
             "certified": self._loop.certified,
             "intervened": False,
             "correction": 0.0,
-            "applied_action": np.zeros(self.action_space.shape or (), self.action_space.dtype)[()],
+            "applied_action": nothing if isinstance(space, gym.spaces.Box) else nothing[()],
             "backup_steps": 0,
             "episode_interventions": 0,
         }
 
     def step(self, action: Any) -> Any:
         """Returns five values; or six, as Safety-Gymnasium's envs do, if the inner env does."""
-        loop, measure = self._loop, self._measurement
+        loop, sensor = self._loop, self._sensor
         applied, certified, correction, backup_steps = loop.certify(action, "step")
         try:
             result: Any = self.env.step(applied.copy())
             has_cost = len(result) == 6
             usual = result[:2] + result[3:] if has_cost else result
             observation, reward, terminated, truncated, info = usual
-            certified &= loop.observe(observation if measure is None else measure(observation))
+            if self._has_context and "context" in info:
+                loop.review_context(info["context"])
+            certified &= loop.observe(observation if sensor is None else sensor(observation, info))
         except BaseException:
             # The plant may have moved unseen, so the estimate no longer describes it.
             loop.forget()
@@ -165,7 +177,8 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
             self._has_warned = False
         else:
             has_warned, self._has_warned = self._has_warned, True
-            truncated = self._settings.report_loss(loop, has_warned) or truncated
+            self._settings.report(self._settings.describe_loss(loop, has_warned))
+            truncated = self._settings.truncates or truncated
         if self._penalty:
             reward = float(reward) - self._penalty * correction * correction
         info = {
@@ -188,7 +201,11 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         return shown, reward, terminated, truncated, info
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """With discrete actions: which of them are certified now, and would pass unchanged."""
+        """With discrete actions: which of them are certified now, and would pass unchanged.
+
+        For a `MultiDiscrete` space it has a mask for each entry's values, end to end, as
+        `MaskablePPO` expects. Every combination of allowed values passes; some others may too.
+        """
         return self._loop.action_masks()
 
     def render(self) -> Any:
@@ -214,13 +231,22 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         state = self._centre[: self._n]
         shown = (state if certified else state.clip(-1e38, 1e38)).astype(np.float32)
         if self._extras:
-            return np.concatenate([shown, observation[-self._extras :]], dtype=np.float32)
+            extras = np.asarray(filled(observation, self.env.observation_space)[-self._extras :])
+            return np.concatenate([shown, extras], dtype=np.float32)
         return shown
 
 
 def loop_of(wrapper: OutputFeedbackSafetyWrapper) -> FilterLoop:
     """What the library's own tools need of a wrapper, which is not part of its interface."""
     return vars(wrapper)["_loop"]
+
+
+def settings_of(wrapper: OutputFeedbackSafetyWrapper) -> Settings:
+    return vars(wrapper)["_settings"]
+
+
+def filter_in(env: gym.Env[Any, Any]) -> OutputFeedbackSafetyWrapper | None:
+    return next((w for w in layers_of(env) if isinstance(w, OutputFeedbackSafetyWrapper)), None)
 
 
 def shows_estimate(wrapper: OutputFeedbackSafetyWrapper) -> bool:
@@ -231,10 +257,6 @@ def with_five_values(wrapper: OutputFeedbackSafetyWrapper) -> OutputFeedbackSafe
     """For tools that expect Gymnasium's own `step`. A sixth value is in `info["cost"]`."""
     vars(wrapper)["_always_five"] = True
     return wrapper
-
-
-def attribute_of(env: gym.Env[Any, Any], name: str) -> Any:
-    return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
 
 
 def system_of(env: gym.Env[Any, Any]) -> System:

@@ -78,7 +78,8 @@ class NominalFilter(gym.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         planner, checker, dtype = self._planner, self._planner.checker, self._source.dtype
-        proposed, state = np.asarray(action, dtype), self._source.estimator.estimate.centre
+        proposed = self._source.input_for(action).astype(dtype)
+        state = self._source.estimator.estimate.centre
         self._estimate.centre[:] = state
         is_found = planner.plan(proposed, USUAL_SOLVES) != NO_PLAN
         applied = checker.accepted.action if is_found else self._fallback(state)

@@ -51,5 +51,5 @@ class Job:
     case: Case
     source: EnvSource
     certificate: Certificate
-    measurement: Callable[[Any], Any] | None
+    measurement: Callable[..., Any] | None
     true_state: TrueState | None

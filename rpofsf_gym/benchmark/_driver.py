@@ -36,7 +36,7 @@ def run(
     train_steps: int = 40_960,
     steps: int = 2000,
     violation_penalties: Sequence[float] = (1.0, 3.0, 10.0),
-    measurement: Callable[[Any], Any] | None = None,
+    measurement: Callable[..., Any] | None = None,
     true_state: TrueState | None = None,
     jobs: int = 1,
     client: Any = None,
@@ -56,7 +56,7 @@ def run(
         train_steps: How long PPO trains, rounded up to a multiple of 2048.
         steps: How long each policy is evaluated.
         violation_penalties: The weights that "penalty" tries, each in a row of its own.
-        measurement: `observation -> y`, as for the wrapper.
+        measurement: `observation -> y` or `(observation, info) -> y`, as for the wrapper.
         true_state: `env -> x`, to judge violations where the env has no `info["cost"]`.
         jobs: The number of local processes.
         client: A `distributed.Client` to run on, in place of local processes.

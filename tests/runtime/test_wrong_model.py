@@ -86,9 +86,10 @@ def test_a_wild_sensor_never_gives_a_wild_action(estimator, reading):
 def test_it_keeps_steering_a_plant_that_is_not_the_declared_one(env_id):
     declared = system_of(env_id)
     actual = dataclasses.replace(declared, dynamics=lambda x, u: declared.dynamics(x, 0.8 * u))
-    env = rp.OutputFeedbackSafetyWrapper(
-        rp.envs.PlantEnv(actual), rp.synthesize(declared), on_uncertified="truncate"
-    )
+    with pytest.warns(UserWarning, match="its dynamics differs"):
+        env = rp.OutputFeedbackSafetyWrapper(
+            rp.envs.PlantEnv(actual), rp.synthesize(declared), on_uncertified="truncate"
+        )
     env.reset(seed=0)
     infos = [env.step(declared.input_bounds[1] / 3)[-1] for _ in range(200)]
     assert not any(info["certified"] for info in infos[5:])
