@@ -143,3 +143,63 @@ def test_collected_frames_show_the_filter():
         listed.step([6.0])
         frames.append(single.render())
     assert np.array_equal(frames, listed.render())
+
+
+BETWEEN = {
+    "RescaleAction": lambda env: wrappers.RescaleAction(env, np.float32(0), np.float32(3)),
+    "UnitScale": rp.UnitScale,
+    "ClipAction": wrappers.ClipAction,
+    "ClipAction over UnitScale": lambda env: wrappers.ClipAction(rp.UnitScale(env)),
+    "DtypeObservation": lambda env: wrappers.DtypeObservation(env, np.float32),
+    "FlattenObservation": wrappers.FlattenObservation,
+    "millimetres": lambda env: wrappers.TransformObservation(
+        env,
+        lambda x: 1000 * x,
+        gym.spaces.Box(*np.float32(env.certificate.system.state_bounds) * 1000),
+    ),
+}
+
+
+@pytest.mark.parametrize("between", BETWEEN.values(), ids=BETWEEN)
+def test_the_scaling_is_the_same_whatever_lies_between(between):
+    env, plain = rp.UnitScale(between(wrapped())), rp.UnitScale(wrapped())
+    assert (env.action_space, env.observation_space) == (
+        plain.action_space,
+        plain.observation_space,
+    )
+    assert env.reset(seed=0)[0] == pytest.approx(plain.reset(seed=0)[0], abs=1e-6)
+    assert env.step([0.1])[-1]["applied_action"] == pytest.approx([0.6], abs=1e-5)
+
+
+def test_a_space_with_no_bounds_to_scale_from_is_refused():
+    with pytest.raises(rp.InvalidInputError, match="Put UnitScale inside NormalizeObservation"):
+        rp.UnitScale(wrappers.NormalizeObservation(wrapped()))
+    assert wrappers.NormalizeObservation(rp.UnitScale(wrapped())).reset(seed=0)[1]["certified"]
+
+
+def test_vector_statistics_are_warned_of_inside_and_right_outside():
+    statistics, plants = wrappers.vector.RecordEpisodeStatistics, gym.make_vec(SPRING, 2)
+    with pytest.warns(UserWarning, match="RecordEpisodeStatistics is inside.*Put it outside"):
+        rp.vector.OutputFeedbackSafetyWrapper(statistics(plants))
+    envs = statistics(rp.vector.OutputFeedbackSafetyWrapper(plants, penalty=0.1))
+    envs.reset(seed=0)
+    steps = [envs.step(np.full((2, 1), 6.0)) for _ in range(100)]
+    assert steps[-1][-1]["episode"]["r"] == pytest.approx(sum(step[1] for step in steps))
+
+
+def test_statistics_that_miss_truncated_episodes_are_warned_of():
+    plant = wrappers.RecordEpisodeStatistics(gym.make(SPRING))
+    with pytest.warns(UserWarning, match="episodes that the filter truncates"):
+        rp.OutputFeedbackSafetyWrapper(plant, on_uncertified="truncate")
+
+
+def test_no_env_is_filtered_twice():
+    def once():
+        return rp.UnitScale(wrapped(observation="unchanged"))
+
+    with pytest.raises(rp.InvalidInputError, match="already wrapped"):
+        rp.OutputFeedbackSafetyWrapper(wrapped(observation="unchanged"))
+    together = rp.vector.OutputFeedbackSafetyWrapper(gym.make_vec(SPRING, 1))
+    for envs in gym.vector.SyncVectorEnv([once]), together:
+        with pytest.raises(rp.InvalidInputError, match="already wrapped"):
+            rp.vector.OutputFeedbackSafetyWrapper(envs)
