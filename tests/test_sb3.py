@@ -4,12 +4,13 @@ import csv
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import CART, SPRING, wrapped
+from helpers import CART, SPRING, spring_certificate, wrapped
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_checker import check_env
-from stable_baselines3.common.vec_env import SubprocVecEnv
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import rpofsf_gym as rp
 from rpofsf_gym.sb3 import SafetyCallback, make_vec_env
 
 
@@ -87,3 +88,49 @@ def test_scaling_leaves_an_env_s_extra_observations_alone():
     navigation = "rpofsf/Navigation-v0"
     observation = make_vec_env(navigation, 1, seed=0).reset()[0]
     assert np.array_equal(observation[3:], gym.make(navigation).reset(seed=0)[0][3:])
+
+
+def test_a_resumed_run_keeps_its_logs(tmp_path):
+    def run(**monitor_kwargs):
+        options = {"env_kwargs": {"max_episode_steps": 1}, "monitor_kwargs": monitor_kwargs}
+        with contextlib.closing(make_vec_env(SPRING, 2, monitor_dir=tmp_path, **options)) as envs:
+            envs.reset()
+            envs.step(np.zeros((2, 1)))
+        logs = [path.read_text().splitlines()[1:] for path in tmp_path.iterdir()]
+        return [episode for lines in logs for episode in csv.DictReader(lines)]
+
+    for episodes in 2, 4:
+        log = run(override_existing=False, info_keywords=["cost", "certified"])
+        assert [(row["certified"], row["cost"]) for row in log] == [("True", "0.0")] * episodes
+    with pytest.raises(ValueError, match="earlier run's info_keywords"):
+        run(override_existing=False)
+    with pytest.raises(ValueError, match=r"monitor_kwargs: .*got \['filename'\]"):
+        run(filename="log")
+    assert len(run(override_existing=False, info_keywords=["cost"])) == 6
+    assert len(run()) == 2
+
+
+@pytest.mark.parametrize("outer", [lambda env: env, rp.UnitScale])
+def test_an_env_that_is_already_wrapped_keeps_its_filter(outer):
+    def make():
+        return outer(wrapped(penalty=0.1))
+
+    repeated = {"penalty": 0.1, "certificate": spring_certificate()}
+    results = []
+    for source, options in (SPRING, repeated), (make, {}), (make, repeated):
+        envs = make_vec_env(source, 1, seed=0, **options)
+        assert str(envs.envs[0]).count("OutputFeedbackSafetyWrapper") == 1
+        envs.reset()
+        results.append([np.append(*envs.step(np.ones((1, 1)))[:2]) for _ in range(20)])
+    assert np.array_equal(results[0], results[1]) and np.array_equal(results[0], results[2])
+    with pytest.raises(ValueError, match=r"penalty, certificate: .*already wrapped"):
+        make_vec_env(make, 1, penalty=1, certificate=spring_certificate(horizon=7))
+
+
+def test_set_attr_refuses_what_the_filter_would_ignore():
+    envs = VecNormalize(make_vec_env(SPRING, 2))
+    (certificate, _), other = envs.get_attr("certificate"), spring_certificate(horizon=7)
+    with pytest.raises(ValueError, match="certificate: cannot be assigned"):
+        envs.set_attr("certificate", other)
+    envs.set_attr("note", 1, indices=[0])
+    assert envs.get_attr("certificate")[0] is certificate and envs.get_attr("note", [0]) == [1]
