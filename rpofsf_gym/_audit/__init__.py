@@ -1,5 +1,6 @@
 """Trying to break a filter before a long run."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +28,7 @@ def audit(
     *,
     steps: int = 10_000,
     seed: int = 0,
-    measurement: Callable[[Any], Any] | None = None,
+    measurement: Callable[..., Any] | None = None,
     true_state: TrueState | None = None,
     estimator: str = "auto",
 ) -> AuditReport:
@@ -44,7 +45,7 @@ def audit(
         certificate: If omitted, one is made from the env's `system`.
         steps: The number of steps in all.
         seed: The same seed gives the same report.
-        measurement: `observation -> y`, as for the wrapper.
+        measurement: `observation -> y` or `(observation, info) -> y`, as for the wrapper.
         true_state: `env -> x`. With it the audit also finds mismatches that no output shows.
             Violations are judged by it, and by the env's `info["cost"]`.
         estimator: As for the wrapper.
@@ -53,9 +54,16 @@ def audit(
     check.require_type("env", env, gym.Env)
     if env.has_wrapper_attr("_loop"):
         raise InvalidInputError("env: expected one without the safety wrapper, got a wrapped one")
-    safe = OutputFeedbackSafetyWrapper(
-        env, certificate, measurement=measurement, estimator=estimator, on_uncertified="truncate"
-    )
+    with warnings.catch_warnings():
+        # The audit is there to test such a difference, and reports what comes of it.
+        warnings.filterwarnings("ignore", "env.system is not covered")
+        safe = OutputFeedbackSafetyWrapper(
+            env,
+            certificate,
+            measurement=measurement,
+            estimator=estimator,
+            on_uncertified="truncate",
+        )
     declared = plant = safe.certificate.system
     if env.has_wrapper_attr("system") and _is_alike(env.get_wrapper_attr("system"), declared):
         plant = env.get_wrapper_attr("system")
