@@ -15,20 +15,21 @@ from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array
 from .assumptions import Assumption, assume
 from .integrators import rk4
+from .mujoco_features import name_of, require_covered, servo_damping
 from .rigid_bodies import Inertia, Link, bias_forces, hinge, mass_matrix, slide, solve
 from .tracing import as_column
 
 _TRIALS, _TOLERANCE = 8, 1e-9
-_INTEGRATORS = "euler", "rk4"
 
 
 def mujoco_dynamics(env: Any) -> Callable[[Any, Any], Any]:
     """The `dynamics` of a Gymnasium MuJoCo env, with `x = (qpos, qvel)`. Needs the `mujoco` extra.
 
     It models hinge and slide joints with armature, damping and springs, motors and servos on
-    joints, and the frame skip, under the Euler and RK4 integrators. It leaves out contacts, and
-    warns if any can occur. It also leaves out joint stops and the clipping of controls, so a
-    `System` refuses bounds that reach these.
+    joints, gravity compensation and the frame skip, under the Euler, RK4 and implicitfast
+    integrators. It leaves out contacts, and warns if any can occur. It also leaves out joint stops
+    and the clipping of controls, so a `System` refuses bounds that reach these. It reads the model
+    as it is now: later changes, applied forces and callbacks are not seen.
 
     Raises:
         InvalidInputError: The model has a feature that this does not cover.
@@ -39,6 +40,7 @@ def mujoco_dynamics(env: Any) -> Callable[[Any, Any], Any]:
     base = getattr(env, "unwrapped", env)
     if not isinstance(getattr(base, "model", None), mujoco.MjModel):
         raise InvalidInputError(f"env: expected a Gymnasium MuJoCo env, got {env!r}")
+    require_covered(mujoco, base.model, getattr(base, "data", None))
     plant = _Plant(mujoco, copy.copy(base.model), getattr(base, "frame_skip", 1))
     plant.require_agreement()
     if pair := plant.colliding_pair():
@@ -53,21 +55,17 @@ def mujoco_dynamics(env: Any) -> Callable[[Any, Any], Any]:
 class _Plant:
     def __init__(self, mujoco: Any, model: Any, frame_skip: int) -> None:
         self._mujoco, self._model, self._frames = mujoco, model, frame_skip
-        if unsupported := self._unsupported():
-            raise InvalidInputError(
-                f"env: mujoco_dynamics cannot model {', '.join(unsupported)}. Remove that from "
-                "the model, or write the dynamics yourself."
-            )
-        self._is_euler = model.opt.integrator == mujoco.mjtIntegrator.mjINT_EULER
+        # `implicitfast` is Euler's step with more of the damping implicit.
+        self._is_euler = model.opt.integrator != mujoco.mjtIntegrator.mjINT_RK4
         with SYMBOLIC_LOCK:
             q, speeds, u = (ca.SX.sym("z", size) for size in (model.nq, model.nv, model.nu))
-            links, gravity = self._links(q), model.opt.gravity * self._has("GRAVITY")
+            links = self._links(q, model.body_mass, model.body_inertia)
             damping = model.dof_damping * self._has("DAMPER", "PASSIVE")
             stiffness = model.jnt_stiffness * self._has("SPRING", "PASSIVE")
-            force = self._actuation(q, speeds, u) - bias_forces(links, speeds, gravity)
+            bias, compensation = self._bias(links, q, speeds)
+            force = self._actuation(q, speeds, u, compensation) - bias
             force -= ca.DM(damping) * speeds + ca.DM(stiffness) * (q - ca.DM(model.qpos_spring))
-            # MuJoCo's Euler step is implicit in the damping.
-            implicit = model.opt.timestep * damping * (self._is_euler and self._has("EULERDAMP"))
+            implicit = model.opt.timestep * self._implicit_damping(damping)
             mass = mass_matrix(links, model.nv) + ca.diag(ca.DM(model.dof_armature + implicit))
             self._accelerations = ca.Function("qacc", [q, speeds, u], [ca.cse(solve(mass, force))])
 
@@ -117,7 +115,7 @@ class _Plant:
             # An action space rounds these to float32, which the proofs allow for.
             assume(Assumption(u[k], low - 2**-23 * abs(low), high + 2**-23 * abs(high), message))
 
-    def _links(self, q: ca.SX) -> list[Link]:
+    def _links(self, q: ca.SX, masses: Array, moments: Array) -> list[Link]:
         model, links, last = self._model, list[Link](), {0: -1}
         for body in range(1, model.nbody):
             rotation, offset = self._rotation(model.body_quat[body]), model.body_pos[body]
@@ -128,16 +126,38 @@ class _Plant:
                     links.append(hinge(len(links) - 1, j, axis, model.jnt_pos[j], travel))
                 else:
                     links.append(slide(len(links) - 1, j, axis, travel))
-            axes, mass = self._rotation(model.body_iquat[body]), float(model.body_mass[body])
-            tensor = _cleaned(axes * model.body_inertia[body] @ axes.T)
+            axes, mass = self._rotation(model.body_iquat[body]), float(masses[body])
+            tensor = _cleaned(axes * moments[body] @ axes.T)
             central = Inertia(mass, ca.DM.zeros(3), ca.DM(tensor))
             inertia = central.moved(ca.DM(np.eye(3)), ca.DM(_cleaned(model.body_ipos[body])))
             links[-1], last[body] = links[-1]._replace(inertia=inertia), len(links) - 1
         return links
 
-    def _actuation(self, q: ca.SX, speeds: ca.SX, u: ca.SX) -> ca.SX:
+    def _bias(self, links: list[Link], q: ca.SX, speeds: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """The bias forces less what `gravcomp` takes off them, and that compensation."""
+        model, rest = self._model, ca.SX.zeros(self._model.nv)
+        gravity = model.opt.gravity * self._has("GRAVITY")
+        # MuJoCo counts it among the passive forces, and skips it unless its compiler saw some.
+        is_passive_on = self._has("PASSIVE") and (self._has("SPRING") or self._has("DAMPER"))
+        is_seen = getattr(model, "flg_gravcomp", getattr(model, "ngravcomp", True))
+        if not (is_passive_on and is_seen and model.body_gravcomp.any()):
+            return bias_forces(links, speeds, gravity), rest
+
+        def holding(shares: Array) -> ca.SX:
+            points = self._links(q, shares * model.body_mass, 0 * model.body_inertia)
+            return bias_forces(points, rest, gravity)
+
+        # Taking the shares off first leaves no weight in the graph where all is compensated.
+        bias = bias_forces(links, speeds, np.zeros(3)) + holding(1 - model.body_gravcomp)
+        return bias, holding(model.body_gravcomp)
+
+    def _actuation(self, q: ca.SX, speeds: ca.SX, u: ca.SX, compensation: ca.SX) -> ca.SX:
+        """The actuators' forces, less any of the `compensation` that they fail to deliver."""
         model, total = self._model, ca.SX.zeros(self._model.nv)
-        for k in range(model.nu if self._has("ACTUATION") else 0):
+        owed = compensation * ca.DM(1.0 * getattr(model, "jnt_actgravcomp", 0))
+        if not self._has("ACTUATION"):
+            return -owed
+        for k in range(model.nu):
             j, gear = int(model.actuator_trnid[k, 0]), model.actuator_gear[k, 0]
             force = u[k] * model.actuator_gainprm[k, 0]
             if model.actuator_biastype[k] == self._mujoco.mjtBias.mjBIAS_AFFINE:
@@ -147,39 +167,19 @@ class _Plant:
                 force = _clipped(force, model.actuator_forcerange[k])
             total[j] += force * gear
         for j in np.flatnonzero(model.jnt_actfrclimited).tolist():
-            total[j] = _clipped(total[j], model.jnt_actfrcrange[j])
+            total[j] = _clipped(total[j] + owed[j], model.jnt_actfrcrange[j]) - owed[j]
         return total
 
-    def _unsupported(self) -> list[str]:
-        mujoco, model = self._mujoco, self._model
-        joints = mujoco.mjtJoint
-        integrator = mujoco.mjtIntegrator(model.opt.integrator).name[6:].lower()
-        named = {
-            "the free joint": ("JOINT", model.jnt_type == int(joints.mjJNT_FREE)),
-            "the ball joint": ("JOINT", model.jnt_type == int(joints.mjJNT_BALL)),
-            "frictionloss in": ("JOINT", model.dof_frictionloss[model.jnt_dofadr] > 0),
-            "the tendon": ("TENDON", np.ones(model.ntendon)),
-            "the equality constraint": ("EQUALITY", np.ones(model.neq)),
-            "gravcomp on": ("BODY", model.body_gravcomp),
-            "the activation dynamics of": ("ACTUATOR", model.actuator_dyntype),
-            "the varying gain of": ("ACTUATOR", model.actuator_gaintype),
-            "the muscle or user bias of": ("ACTUATOR", model.actuator_biastype > 1),
-            "the transmission of": ("ACTUATOR", model.actuator_trntype > 1),
-        }
-        others = {
-            f"the integrator {integrator}": integrator not in _INTEGRATORS,
-            "fluid forces (density or viscosity)": model.opt.density or model.opt.viscosity,
-            "flexes": model.nflex,
-            "plugins": model.nplugin,
-        }
-        return [
-            f"{what} {self._name(kind, int(np.flatnonzero(found)[0]))}"
-            for what, (kind, found) in named.items()
-            if found.any()
-        ] + [what for what, is_present in others.items() if is_present]
+    def _implicit_damping(self, damping: Array) -> Array:
+        """For each joint, the damping that acts on the speed after the step."""
+        model, integrators = self._model, self._mujoco.mjtIntegrator
+        if model.opt.integrator != integrators.mjINT_IMPLICITFAST:
+            return damping * (self._is_euler and self._has("EULERDAMP"))
+        servos = servo_damping(self._mujoco, model) * self._has("ACTUATION")
+        return damping + np.bincount(model.actuator_trnid[:, 0], servos, model.nv)
 
     def require_agreement(self) -> None:
-        """A net for the features that have no name above."""
+        """A net for what `require_covered` lets through, and for releases that step otherwise."""
         mujoco, model, rng = self._mujoco, copy.copy(self._model), np.random.default_rng(0)
         model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONSTRAINT)
         limited = model.actuator_ctrllimited[:, None]
@@ -194,8 +194,8 @@ class _Plant:
             miss = abs(ours - np.append(data.qpos, data.qvel)) / (1 + abs(ours))
             if not miss.max() < _TOLERANCE:
                 raise InvalidInputError(
-                    f"env: the model has a feature that mujoco_dynamics lacks, such as a callback "
-                    f"or nonlinear damping: MuJoCo's step differs by {miss.max():.2g} at the joint "
+                    f"env: the model has a feature that mujoco_dynamics lacks: MuJoCo's step "
+                    f"differs by {miss.max():.2g} at the joint "
                     f"{self._name('JOINT', int(miss.argmax()) % model.nq)}"
                 )
 
@@ -219,9 +219,7 @@ class _Plant:
         return not any(self._model.opt.disableflags & int(bit) for bit in bits)
 
     def _name(self, kind: str, index: int) -> str:
-        kind = getattr(self._mujoco.mjtObj, f"mjOBJ_{kind}")
-        name = self._mujoco.mj_id2name(self._model, kind, index)
-        return repr(name) if name else f"number {index}"
+        return name_of(self._mujoco, self._model, kind, index)
 
     def _rotation(self, quaternion: Array) -> Array:
         entries = np.zeros(9)
