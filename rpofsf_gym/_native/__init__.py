@@ -7,6 +7,7 @@ same results when it is called as it stands. `machine_code(function)` is an entr
 from .loops import machine_code
 from .marks import entry, native, run
 from .objects import MachineCode
+from .ownership import OwnsArrays
 from .records import (
     Indices,
     Matrix,
@@ -24,6 +25,7 @@ __all__ = [
     "Indices",
     "MachineCode",
     "Matrix",
+    "OwnsArrays",
     "Record",
     "Routine",
     "Stack",

@@ -19,10 +19,14 @@ Block: TypeAlias = NDArray[np.float64]
 
 def wide(*shape: int) -> NDArray[np.float64]:
     """Zeros with a padded last axis. Each block lies in one cache line."""
-    padded = (*shape[:-1], LANES * blocks(shape[-1]))
-    memory = np.zeros(math.prod(padded) + LANES)
+    return aligned_zeros((*shape[:-1], LANES * blocks(shape[-1])))
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """They start on a cache line."""
+    memory = np.zeros(math.prod(shape) + LANES)
     first = -memory.ctypes.data // memory.itemsize % LANES
-    return memory[first : first + math.prod(padded)].reshape(padded)
+    return memory[first : first + math.prod(shape)].reshape(shape)
 
 
 def blocks(count: int) -> int:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .lanes import LANES
 from .objects import MachineCode
+from .ownership import OwnsArrays, is_private, private_copy
 
 
 class ArrayKind(NamedTuple):
@@ -36,12 +37,12 @@ class Field(NamedTuple):
     kind: Any
 
 
-class Record:
+class Record(OwnsArrays):
     """Machine code sees the attributes annotated as numbers, arrays, records or machine code.
 
     It receives one pointer, however many fields there are. Other attributes are Python's alone.
-    A subclass appends its fields, so it can stand for its base. Copies and pickles keep arrays
-    that two records share shared; views that overlap they do not, so hold none.
+    A subclass appends its fields, so it can stand for its base. A field takes a copy of an array
+    that machine code could not safely write: a read-only, unaligned or memory-mapped one.
 
     `transient` names the arrays that keep only constants from one of a filter's half steps to the
     next. Records of the same make may share these within a thread.
@@ -70,11 +71,7 @@ class Record:
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name, f in self.layout.items() if f.kind in _CELLS}
         local = "slot_views", "_as_parameter_", "_built"
-        return state | {name: value for name, value in vars(self).items() if name not in local}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in state.items():
-            setattr(self, name, value)
+        return state | {k: value for k, value in super().__getstate__().items() if k not in local}
 
 
 def kind_of(annotation: Any) -> Any:
@@ -121,6 +118,7 @@ class _Pointer:
         kind = self._kind
         if isinstance(kind, ArrayKind):
             value = np.ascontiguousarray(value, kind.dtype)
+            value = value if is_private(value) else private_copy(value)
             if value.ndim != kind.dimensions:
                 raise TypeError(f"{self._name} needs {kind.dimensions} axes, got {value.shape}")
             if kind.is_wide and value.shape[-1] % LANES:

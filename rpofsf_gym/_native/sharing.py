@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._support.symbolic import Shared
-from .lanes import wide
+from .ownership import private_copy
 from .records import Indices, Record, address_of, size_of
 
 _LINE, _MOST_FETCHED = 64, 1024
@@ -16,8 +16,7 @@ def share_transients(records: Sequence[Record]) -> None:
     for alike in zip(*map(_parts, records), strict=True):
         for name, array in _arrays(alike[0]):
             if name in alike[0].transient:
-                common = wide(array.size)[: array.size].reshape(array.shape)
-                common[...] = array
+                common = private_copy(array)
                 for record in alike:
                     setattr(record, name, common)
 
