@@ -9,6 +9,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space, iterate
 
 from ._model.system import System
+from ._native import OwnsArrays
 from ._runtime.batch import LoopBatch
 from ._runtime.settings import RESET_TRIES, Settings, estimate_space, passed_on, require_system
 from ._runtime.vector_info import Info, Mask, entry_of, replaced
@@ -21,7 +22,7 @@ from ._trusted.certificate import Certificate
 __all__ = ["OutputFeedbackSafetyWrapper"]
 
 
-class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
+class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper, OwnsArrays):
     """Filters all envs in one call, on all cores, with the actions that single wrappers give.
 
     It takes the keywords of `rpofsf_gym.OutputFeedbackSafetyWrapper`, and adds the same keys to

@@ -84,7 +84,6 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         system = self.certificate.system
         self._loop = settings.make_loop(self.certificate, spaces[0])
         self._n, self._extras = system.n_states, passed_on(spaces[1], system, extras)
-        self._centre = self._loop.estimator.estimate.centre
         self._measurement, self._penalty = measurement, settings.penalty
         if self._extras and measurement is None:
             self._measurement = operator.itemgetter(slice(system.n_outputs))
@@ -195,6 +194,11 @@ class OutputFeedbackSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Rec
         """Render the env; the built-in ones also draw the enclosure and interventions."""
         self._show_filter()
         return self.env.render()
+
+    @property
+    def _centre(self) -> NDArray[np.float64]:
+        """Looked up each time, since a second reference would come apart in a pickle."""
+        return self._loop.estimator.estimate.centre
 
     def _redraw(self, collection: Any) -> None:
         """The last frame was collected before the filter saw this step."""
