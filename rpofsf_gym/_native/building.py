@@ -5,27 +5,21 @@ That also keeps its memory and its settings out of the user's process. Whatever 
 deliver, for any reason, is built in this process.
 """
 
-import concurrent.futures
-import contextlib
+import functools
+import gc
 import os
-import pickle
-import subprocess
-import sys
-from typing import Any
 
-from .._support.machine import usable_cores
 from .._support.progress import Progress
 from .marks import ENTRIES, Unit, symbol_of
-from .objects import compile_ir, fetch, link, store
+from .objects import compile_ir, fetch, link, require_executable_memory, store
+from .workers import answer_jobs, can_start_workers, share_out
 
-_LEVEL, _MOST_WORKERS = 3, 6
+_LEVEL = 3
 # Starting workers pays from this many missing entries on.
 _WORTH_WORKERS = 4
-_WORKER = (
-    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    f"import {__name__} as building; building.serve()"
-)
 _BUILT: dict[str, bytes] = {}
+# Workers that failed on a unit would fail again, and perhaps as slowly.
+_OFFERED: set[str] = set()
 
 
 def build(unit: Unit) -> bytes:
@@ -33,20 +27,22 @@ def build(unit: Unit) -> bytes:
     code = _BUILT.get(unit.identity) or fetch(unit.identity)
     if code is not None:
         return code
+    require_executable_memory()
     with Progress("compiling, once for this machine", delay=0.0) as progress:
-        units = (Unit(function) for function in list(ENTRIES.values()))
-        missing = [u for u in units if u.identity not in _BUILT and fetch(u.identity) is None]
-        if len(missing) >= _WORTH_WORKERS and sys.executable and not hasattr(sys, "frozen"):
-            _share_out(missing, progress)
+        units = sorted(map(Unit, list(ENTRIES.values())), key=lambda other: -other.size)
+        jobs = [u.identity for u in units if u.identity not in _BUILT.keys() | _OFFERED]
+        jobs = [identity for identity in jobs if fetch(identity) is None]
+        if len(jobs) >= _WORTH_WORKERS and can_start_workers():
+            _build_in_workers(jobs, progress)
         if unit.identity not in _BUILT:
             progress(symbol_of(unit.root))
-            _keep(unit, _compile(unit))
+            _keep(unit.identity, _compile(unit))
     return _BUILT[unit.identity]
 
 
-def _keep(unit: Unit, code: bytes) -> None:
-    _BUILT[unit.identity] = code
-    store(unit.identity, code)
+def _keep(identity: str, code: bytes) -> None:
+    _BUILT[identity] = code
+    store(identity, code)
 
 
 def _compile(unit: Unit) -> bytes:
@@ -56,56 +52,22 @@ def _compile(unit: Unit) -> bytes:
     return compile_ir(translate(unit), _LEVEL)
 
 
-def _share_out(units: list[Unit], progress: Progress) -> None:
-    waiting, workers = sorted(units, key=lambda unit: unit.size), list[Any]()
+def _build_in_workers(identities: list[str], progress: Progress) -> None:
+    settings = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
     # Numba need not optimise what is optimised afterwards anyway.
-    settings = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_")} | {
-        "NUMBA_OPT": "0"
-    }
+    settings["NUMBA_OPT"] = "0"
 
-    def feed(worker: Any) -> None:
-        with contextlib.suppress(OSError, EOFError, IndexError, ValueError, pickle.PickleError):
-            pickle.dump(sys.path, worker.stdin)
-            while True:
-                unit = waiting.pop()
-                pickle.dump((symbol_of(unit.root), unit.identity), worker.stdin)
-                worker.stdin.flush()
-                if code := pickle.load(worker.stdout):
-                    _keep(unit, code)
+    def show(done: int) -> None:
+        progress(f"{done} of {len(identities)} parts")
 
-    count = min(usable_cores(), _MOST_WORKERS)
-    with concurrent.futures.ThreadPoolExecutor(count) as pool:
-        try:
-            with contextlib.suppress(OSError):
-                pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-                for _ in range(count):
-                    command = [sys.executable, "-P", "-c", _WORKER]
-                    workers.append(
-                        subprocess.Popen(command, env=settings, stderr=subprocess.DEVNULL, **pipes)
-                    )
-            feeders = {pool.submit(feed, worker) for worker in workers}
-            while feeders:
-                progress(f"{sum(unit.identity in _BUILT for unit in units)} of {len(units)} parts")
-                feeders = concurrent.futures.wait(feeders, timeout=0.2).not_done
-        finally:
-            for worker in workers:
-                worker.kill()
-    for worker in workers:
-        with contextlib.suppress(OSError), worker:
-            worker.wait()
+    share_out(identities, serve, settings, on_answer=_keep, on_wait=show)
+    _OFFERED.update(identities)
 
 
 def serve() -> None:
-    """A worker: answer each request with object code, or None if its source is another."""
-    import gc
-
+    """A worker. A job is a unit's identity, so a worker whose source is another does none."""
     gc.disable()
     for symbol in ENTRIES:
         link(symbol, 1)
-    while True:
-        symbol, identity = pickle.load(sys.stdin.buffer)
-        unit = Unit(ENTRIES[symbol]) if symbol in ENTRIES else None
-        pickle.dump(
-            _compile(unit) if unit and unit.identity == identity else None, sys.stdout.buffer
-        )
-        sys.stdout.buffer.flush()
+    units = map(Unit, ENTRIES.values())
+    answer_jobs({unit.identity: functools.partial(_compile, unit) for unit in units})

@@ -9,6 +9,7 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar
 
+from .index_checks import CHECKS_INDICES
 from .objects import MachineCode
 from .records import Record
 
@@ -46,11 +47,13 @@ class Unit:
 
     Attributes:
         identity: A digest of their code, and of the constants, signatures and layouts in it.
+            It differs in the build that checks indices.
     """
 
     def __init__(self, root: Any) -> None:
         reached, self.entries = [root], list[Any]()
-        parts, records = [sys.version, _own_source()], list(inspect.get_annotations(root).values())
+        parts = [sys.version, _own_source(), f"checks indices: {CHECKS_INDICES}"]
+        records = list(inspect.get_annotations(root).values())
         for function in reached:
             code = function.__code__
             values = [function.__globals__.get(name) for name in code.co_names]

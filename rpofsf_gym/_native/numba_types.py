@@ -4,14 +4,16 @@ An array is a pointer and a shape. Unlike Numba's own it has no negative indices
 reference count, so loops over it translate several times faster and run with no overhead.
 """
 
+import functools
 import operator
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import imputils
+from numba.core import cgutils, imputils
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
 
+from .index_checks import CHECKS_INDICES, TRAP
 from .numba_lanes import BLOCK, PLACE, VECTOR
 from .objects import MachineCode
 from .records import ArrayKind
@@ -111,11 +113,35 @@ def _shape(builder: Any, array: Any) -> list[Any]:
     return [builder.extract_value(array, axis) for axis in range(1, len(array.type))]
 
 
-def _locate(builder: Any, index_type: Any, array: Any, index: Any) -> tuple[Any, list[Any]]:
+def entry_count(builder: Any, array: Any) -> Any:
+    return functools.reduce(builder.mul, _shape(builder, array))
+
+
+def _check_index(context: Any, builder: Any, index: Any, length: Any) -> None:
+    """Rows have whole blocks, so a block lies inside if its first entry does."""
+    # Read without a sign, a negative index is larger than any length.
+    with builder.if_then(builder.icmp_unsigned(">=", index, length), likely=False):
+        function = context.fndesc
+        where = context.insert_const_string(
+            builder.module, f"{function.modname}.{function.qualname}"
+        )
+        prototype = ir.FunctionType(ir.VoidType(), [where.type, WORD, WORD])
+        trap = cgutils.get_or_insert_function(builder.module, prototype, TRAP)
+        trap.attributes.add("noreturn")
+        trap.attributes.add("nounwind")
+        builder.call(trap, [where, index, length])
+
+
+def _locate(
+    context: Any, builder: Any, index_type: Any, array: Any, index: Any
+) -> tuple[Any, list[Any]]:
     """The address of what an index picks, and the shape that is left."""
     indices, shape = [index], _shape(builder, array)
     if isinstance(index_type, types.BaseTuple):
         indices = [builder.extract_value(index, axis) for axis in range(len(index_type))]
+    if CHECKS_INDICES:
+        for along_axis, length in zip(indices, shape, strict=False):
+            _check_index(context, builder, along_axis, length)
     offset = indices[0]
     for axis, length in enumerate(shape[1:], 1):
         offset = builder.mul(offset, length, flags=["nsw"])
@@ -137,7 +163,7 @@ def _read_shape(context: Any, builder: Any, kind: ArrayType, array: Any) -> Any:
 
 @extending.lower_builtin(operator.getitem, ArrayType, types.Any)
 def _read_entry(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    address, shape = _locate(builder, signature.args[1], *arguments)
+    address, shape = _locate(context, builder, signature.args[1], *arguments)
     if signature.return_type == BLOCK:
         return builder.load(builder.bitcast(address, VECTOR.as_pointer()), align=8)
     if not shape:
@@ -147,7 +173,7 @@ def _read_entry(context: Any, builder: Any, signature: Any, arguments: Any) -> A
 
 @extending.lower_builtin(operator.setitem, ArrayType, types.Any, types.Any)
 def _write_entry(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    address, value = _locate(builder, signature.args[1], *arguments[:2])[0], arguments[2]
+    address, value = _locate(context, builder, signature.args[1], *arguments[:2])[0], arguments[2]
     builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=8)
     return context.get_dummy_value()
 

@@ -13,8 +13,11 @@ from typing import Any, Self
 import llvmlite
 import llvmlite.binding as llvm
 
+from .._support.errors import SafetyFilterError
 from .._support.files import cache_folder, write_atomically
 from .._support.symbolic import SYMBOLIC_LOCK
+from .index_checks import CHECKS_INDICES, TRAP, trap_address
+from .linking import resolve_imports
 
 ENTRY = "entry"
 
@@ -24,16 +27,33 @@ class MachineCode:
 
     def __init__(self, code: bytes) -> None:
         with SYMBOLIC_LOCK:
+            require_executable_memory()
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0))
+            resolve_imports(code)
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address(ENTRY)
+        if not self.address:
+            raise SafetyFilterError(f"the filter's machine code lacks its function {ENTRY!r}")
 
     def __call__(self, *arguments: Any) -> Any:
         raise NotImplementedError
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
+
+
+def require_executable_memory() -> None:
+    """LLVM would load code all the same, and the first call would crash."""
+    try:
+        llvm.check_jit_execution()
+    except OSError as error:
+        raise SafetyFilterError(
+            "the filter runs as machine code that is made at run time, but this process may not "
+            "make memory executable. Lift that restriction for it: systemd's "
+            "MemoryDenyWriteExecute, prctl's PR_SET_MDWE, SELinux's deny_execmem, or a hardened "
+            "runtime on macOS."
+        ) from error
 
 
 def link(symbol: str, address: int) -> None:
@@ -46,6 +66,8 @@ def link(symbol: str, address: int) -> None:
 def _processor() -> tuple[str, str, str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    if CHECKS_INDICES:
+        llvm.add_symbol(TRAP, trap_address())
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:

@@ -10,6 +10,7 @@ import numpy as np
 from .._model.graph import OPERATION_NAMES, Graph
 from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array
+from .index_checks import CHECKS_INDICES, TRAP
 from .objects import ENTRY, MachineCode, compile_ir, fetch, store
 
 _LIBM = "tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf expm1 log1p hypot pow"
@@ -40,7 +41,15 @@ _INSTRUCTIONS = {
     "sign": "{r}a = fcmp ogt double {0}, 0.0\n{r}p = select i1 {r}a, double 1.0, double {0}\n"
     "{r}b = fcmp olt double {0}, 0.0\n{r} = select i1 {r}b, double -1.0, double {r}p",
 }
-_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_bool, ctypes.c_void_p, ctypes.c_void_p)
+# The arrays' sizes follow their addresses. Only the build that checks indices reads them.
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_bool, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2)
+_SIZE_CHECK = """\
+%{array}_fits = icmp uge i64 %{array}_size, {needed}
+br i1 %{array}_fits, label %{array}_good, label %{array}_bad
+{array}_bad:
+call void @{trap}(ptr @where, i64 {last}, i64 %{array}_size)
+unreachable
+{array}_good:"""
 
 
 class Routine(MachineCode):
@@ -61,9 +70,14 @@ class Routine(MachineCode):
 
     def __call__(self, *arguments: Any) -> bool:
         for array, size in zip(arguments, self._sizes, strict=True):
-            if array.dtype != np.float64 or not array.flags.c_contiguous or array.size < size:
-                raise TypeError(f"{self.function.name()} needs {size} contiguous float64 numbers")
-        return self._call(*(array.ctypes.data for array in arguments))
+            # NumPy's `carray` is contiguous, aligned and writable.
+            if array.dtype != np.float64 or not array.flags.carray or array.size < size:
+                raise TypeError(
+                    f"{self.function.name()} needs {size} float64 numbers in a contiguous, "
+                    "aligned and writable array"
+                )
+        inputs, outputs = arguments
+        return self._call(inputs.ctypes.data, outputs.ctypes.data, inputs.size, outputs.size)
 
     def at(self, *inputs: Any) -> Array:
         """The outputs as a fresh vector."""
@@ -97,5 +111,13 @@ def _write_ir(graph: Graph) -> str:
     for place, index in enumerate(graph.outputs):
         lines.append(f"%o{place} = getelementptr double, ptr %out, i64 {place}")
         lines.append(f"store double {names[index]}, ptr %o{place}")
-    header = f"define i64 @{ENTRY}(ptr %in, ptr %out) nounwind {{"
+    parameters = "ptr %in, ptr %out"
+    if CHECKS_INDICES:
+        parameters += ", i64 %in_size, i64 %out_size"
+        declarations[TRAP] = f"declare void @{TRAP}(ptr, i64, i64) noreturn nounwind"
+        declarations["where"] = '@where = constant [10 x i8] c"a routine\\00"'
+        for array, needed in ("in", graph.n_inputs), ("out", len(graph.outputs)):
+            check = _SIZE_CHECK.format(array=array, needed=needed, last=needed - 1, trap=TRAP)
+            lines.insert(0, check)
+    header = f"define i64 @{ENTRY}({parameters}) nounwind {{"
     return "\n".join([*declarations.values(), header, *lines, "ret i64 1", "}"])

@@ -11,8 +11,9 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 
+from .index_checks import CHECKS_INDICES
 from .marks import Unit, run, symbol_of
-from .numba_types import CODE, WORD, ArrayType, RecordType, type_of
+from .numba_types import CODE, WORD, ArrayType, RecordType, entry_count, type_of
 from .objects import ENTRY
 from .sharing import prefetch
 
@@ -81,14 +82,17 @@ def _type_run(context: Any) -> Any:
 
 @extending.lower_builtin(run, CODE, types.VarArg(types.Any))
 def _run(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    pointers = []
+    pointers, sizes = [], []
     for kind, value in zip(signature.args[1:], arguments[1:], strict=True):
-        value = builder.extract_value(value, 0) if isinstance(kind, ArrayType) else value
+        if isinstance(kind, ArrayType):
+            # Only routines take arrays. They see no shapes, so to check them they need the sizes.
+            sizes += [entry_count(builder, value)] if CHECKS_INDICES else []
+            value = builder.extract_value(value, 0)
         cast = builder.inttoptr if value.type == WORD else builder.bitcast
         pointers.append(cast(value, cgutils.voidptr_t))
-    prototype = ir.FunctionType(WORD, [cgutils.voidptr_t] * len(pointers))
+    prototype = ir.FunctionType(WORD, [cgutils.voidptr_t] * len(pointers) + [WORD] * len(sizes))
     callee = builder.bitcast(arguments[0], prototype.as_pointer())
-    return builder.trunc(builder.call(callee, pointers), ir.IntType(1))
+    return builder.trunc(builder.call(callee, pointers + sizes), ir.IntType(1))
 
 
 @extending.type_callable(prefetch)
