@@ -44,24 +44,27 @@ def share_out(
         on_wait: Is told now and then how many answers there are.
     """
     answered = set[str]()
-    with contextlib.suppress(OSError), contextlib.ExitStack() as cleanup:
-        scratch = tempfile.TemporaryDirectory(prefix="rpofsf-", ignore_cleanup_errors=True)
-        folder = Path(cleanup.enter_context(scratch)).absolute()
-        (folder / "jobs").write_text("\n".join(jobs))
-        workers = [
-            cleanup.enter_context(_worker(serve, {**environment, _FOLDER: str(folder)}))
-            for _ in range(min(usable_cores(), _MOST_WORKERS))
-        ]
+    with contextlib.ExitStack() as cleanup:
+        try:
+            scratch = tempfile.TemporaryDirectory(prefix="rpofsf-", ignore_cleanup_errors=True)
+            folder = Path(cleanup.enter_context(scratch)).absolute()
+            (folder / "jobs").write_text("\n".join(jobs))
+            workers = [
+                cleanup.enter_context(_worker(serve, {**environment, _FOLDER: str(folder)}))
+                for _ in range(min(usable_cores(), _MOST_WORKERS))
+            ]
+        except OSError:
+            return
         deadline, is_served = time.monotonic() + _PATIENCE, True
         while len(answered) < len(jobs) and is_served:
             on_wait(len(answered))
             time.sleep(_PAUSE)
             # Asked before the folder is read, so that a worker's last answer is not missed.
             is_served = any(worker.poll() is None for worker in workers)
-            for path in folder.glob("*.answer"):
-                if path.stem not in answered:
-                    on_answer(path.stem, path.read_bytes())
-                    answered.add(path.stem)
+            for job in set(jobs) - answered:
+                with contextlib.suppress(OSError):
+                    on_answer(job, (folder / f"{job}.answer").read_bytes())
+                    answered.add(job)
                     deadline = time.monotonic() + _PATIENCE
             is_served &= time.monotonic() < deadline
 
