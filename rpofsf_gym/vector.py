@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space, iterate
 
 from ._model.system import System
+from ._native import OwnsArrays
 from ._runtime.batch import LoopBatch
 from ._runtime.fixed import with_fixed_settings
 from ._runtime.members import attributes_of, autoreset_mode_of, keep_dropouts, local_systems
@@ -27,7 +28,7 @@ __all__ = ["OutputFeedbackSafetyWrapper"]
 
 
 @with_fixed_settings
-class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper):
+class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper, OwnsArrays):
     """Filters all envs in one call, on all cores, with the actions that single wrappers give.
 
     It takes the keywords of `rpofsf_gym.OutputFeedbackSafetyWrapper`, and adds the same keys to

@@ -92,7 +92,6 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
         self._watch.review([attribute_of(env, "system")])
         self._loop = settings.make_loop(self.certificate, spaces[0])
         self._n, self._extras = system.n_states, passed_on(spaces[1], system, extras)
-        self._centre = self._loop.estimator.estimate.centre
         self._penalty, self._has_context = settings.penalty, system.context is not None
         is_measurement = measurement is None and not self._extras
         self._sensor = None if is_measurement else Sensor(measurement, spaces[1], system.n_outputs)
@@ -212,6 +211,11 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
         """Render the env; the built-in ones also draw the enclosure and interventions."""
         self._show_filter()
         return self.env.render()
+
+    @property
+    def _centre(self) -> NDArray[np.float64]:
+        """Looked up each time, since a second reference would come apart in a pickle."""
+        return self._loop.estimator.estimate.centre
 
     def _redraw(self, collection: Any) -> None:
         """The last frame was collected before the filter saw this step."""
