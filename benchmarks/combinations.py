@@ -87,7 +87,7 @@ def draw(seed: int) -> Case:
     fields: dict[str, Any] = {_LETTERS[letter]: ([-1.0], [1.0]) for letter in used}
     fields |= _vehicle(ending) if is_vehicle else _rotor(ending, has_angle)
     if is_discrete:
-        levels = [np.linspace(*ends, 5) for ends in zip(*fields["input_bounds"], strict=True)]
+        levels = [np.linspace(a, b, 5) for a, b in zip(*fields["input_bounds"], strict=True)]
         fields["actions"] = list(itertools.product(*levels))
     functions = {"dynamics": rp.rk4(ode, dt), "output": output, "constraints": constraints}
     between = bool(rng.random() < 0.2)

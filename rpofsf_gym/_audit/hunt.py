@@ -39,7 +39,7 @@ def hunt(
     half = np.tile(scales_of(plant).size, 2)
     highest, findings = np.full(2 * n, -np.inf), list[Finding]()
     step = episode_end = episodes = served = longest = 0
-    is_long, spot_checks = False, SpotChecks(certificate.system, _SPOT_EFFORT)
+    is_long, spot_checks = False, SpotChecks(plant, _SPOT_EFFORT)
     state = np.zeros(n)
     while step < steps:
         if step >= episode_end:

@@ -27,7 +27,9 @@ def read_noise(name: str, value: Any, size: int) -> Array:
         noise = noise[:, :, 0]
     if not np.isfinite(noise).all():
         raise InvalidInputError(f"{name}: expected finite numbers, got {noise}")
-    if _means_bounds(name, value, noise, size):
+    if _has_a_range_per_channel(value, noise, size):
+        noise = abs(noise).max(axis=1)
+    elif _means_bounds(name, value, noise, size):
         noise = abs(noise).max(axis=0)
     if noise.ndim < 2:
         noise = check.as_vector(name, noise, size)
@@ -45,6 +47,14 @@ def noise_matrix(noise: Array) -> Array:
     """The matrix that maps the unit box onto a `System`'s noise set, without zero columns."""
     matrix = np.diag(noise) if noise.ndim == 1 else noise
     return np.array(matrix[:, matrix.any(axis=0)])
+
+
+def _has_a_range_per_channel(value: Any, noise: Array, size: int) -> bool:
+    """Whether its rows are `(low, high)`. Nobody would mean two opposite columns as a matrix."""
+    if noise.shape != (size, 2) or (noise[:, 0] > 0).any() or (noise[:, 1] < 0).any():
+        return False
+    is_mirrored = np.array_equal(noise[:, 0], -noise[:, 1])
+    return bool((noise[:, 0] < 0).any() and (is_mirrored or check.is_list_of_pairs(value)))
 
 
 def _means_bounds(name: str, value: Any, noise: Array, size: int) -> bool:

@@ -17,6 +17,7 @@ from .._support.validation import Box
 
 # Each argument's name, and the field of a `System` that declares it.
 EXTRAS = {"w": "disturbances", "p": "parameters", "c": "context"}
+_INPUT_NAMES = "u", "action", "control", "inputs"
 _POSITIONAL = Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD
 _ANY_NUMBER = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
 
@@ -55,8 +56,9 @@ def signature_of(
             f"{name}: expected a function of {_listed(leading)}, got {function!r}"
         )
     if isinstance(function, ca.Function):
-        extras = _extras_of_graph(name, function, sizes, declared)
-        return Signature(function, leading + extras, leading + extras, [])
+        taken = leading[:1] if name == "constraints" and function.n_in() == 1 else leading
+        extras = _extras_of_graph(name, function, {k: sizes[k] for k in taken}, declared)
+        return Signature(function, leading + extras, taken + extras, [])
     parameters = parameters_of(function)
     taken = leading
     if name == "constraints" and _count_positional(parameters) == 1:
@@ -121,10 +123,17 @@ def require_leading(
         and parameter.name not in EXTRAS
     ]
     is_shifted = names[:1] == ["t"] and len(names) > 1 and names[1] in ("x", "y", "state")
-    is_swapped = names[:2] == ["u", "x"] or any(k in declared for k in names[1 : len(leading)])
-    if not (unknown or is_shifted or is_swapped or _count_positional(parameters) < len(leading)):
+    is_swapped = names[:1] != ["x"] and names[:2] in (["u", "x"], *([k] for k in _INPUT_NAMES))
+    is_short = _count_positional(parameters) < len(leading)
+    if len(leading) == 2 and len(names) > 1 and names[1] not in _INPUT_NAMES:
+        # It would get `u`, though its name or its default says that it is something else.
+        has_default = (
+            parameters[1].default is not None and parameters[1].default is not Parameter.empty
+        )
+        is_short = is_short or has_default or names[1] in ("t", "dt", *declared)
+    if not (unknown or is_shifted or is_swapped or is_short):
         return
-    if "t" in names:
+    if "t" in names and len(names) > len(leading):
         passed = ", ".join("0.0" if each == "t" else each for each in names)
         kept = ", ".join(each for each in names if each != "t")
         remedy = (
@@ -137,7 +146,10 @@ def require_leading(
             "disturbances, parameters or context."
         )
     else:
-        remedy = f"Give it the arguments {_listed(leading)} first, in that order, and no other u."
+        first = _listed("xu" if name == "constraints" else leading)
+        remedy = (
+            f"Its first arguments must be {first}, in that order, even if it does not use both."
+        )
     raise InvalidInputError(
         f"{name}: expected a function of {_listed(leading)}, got one of {_listed(names)}. {remedy}"
     )

@@ -76,6 +76,8 @@ def as_ends(name: str, value: Any, size: int | None = None, *, finite: bool = Tr
     """From a pair, in which a scalar serves every entry, or from a Gymnasium `Box`."""
     if hasattr(value, "low") and hasattr(value, "high"):
         value = value.low, value.high
+    if is_list_of_pairs(value):
+        value = _ends_of_pairs(name, value)
     pair = as_pair(name, value, "(low, high)")
     ends = [
         as_array(f"{name} ({side})", end) for side, end in zip(("low", "high"), pair, strict=True)
@@ -85,6 +87,29 @@ def as_ends(name: str, value: Any, size: int | None = None, *, finite: bool = Tr
     return as_vector(f"{name} (low)", low, size, finite=finite), as_vector(
         f"{name} (high)", high, size, finite=finite
     )
+
+
+def is_list_of_pairs(value: Any) -> bool:
+    """Whether it is written as SciPy's bounds are, `[(low, high), (low, high), ...]`."""
+    is_list = isinstance(value, list) and len(value) > 0
+    return is_list and all(isinstance(row, tuple) and np.shape(row) == (2,) for row in value)
+
+
+def _ends_of_pairs(name: str, value: list[Any]) -> Any:
+    """Two pairs may also be all the lows and then all the highs."""
+    pairs = as_array(name, value)
+    lows, highs = pairs.T
+    if len(pairs) != 2:
+        return lows, highs
+    if not (lows < highs).all():
+        return value
+    if (pairs[0] <= pairs[1]).all() and (pairs[0] < pairs[1]).any():
+        raise InvalidInputError(
+            f"{name}: {value} is ambiguous. For a range of each entry, pass "
+            f"{lows.tolist(), highs.tolist()}. For the lows and then the highs, pass "
+            f"{tuple(pairs.tolist())}."
+        )
+    return lows, highs
 
 
 def as_box_or_point(name: str, value: Any, bounds: Box) -> Box:

@@ -219,6 +219,9 @@ def test_each_remedy_for_a_state_space_works():
         lambda x, u: [np.all(x.copy() <= [0.5, 3])],
         lambda x, u: np.all(np.abs(x) <= 0.5),
         lambda x: ~np.any(x > [0.5, 3]),
+        lambda x: np.array([x[0] <= 0.5, x[1] <= 3], dtype=bool),
+        lambda x: np.isclose(x[0], 0, atol=0.5),
+        from_sympy(lambda x, u: [sympy.And(x[0] <= 0.5, sympy.Or(x[1] < 3, x[0] < 0))]),
         lambda x, u: (x[0] <= 0.5) * (x[1] <= 3),
         lambda x, u: np.where(x[0] > 0.3, x[0] <= 0.5, x[1] <= 0.8),
         lambda x, u: ca.if_else(x[0] > 0.3, x[0] <= 0.5, x[1] <= 0.8),
@@ -256,6 +259,11 @@ PLAIN = {
         ("process_noise", ca.DM([0.25, 0.25])),
         ("process_noise", [[0.25, 0.25]]),
         ("process_noise", gym.spaces.Box(-0.25, 0.25, (2,))),
+        ("process_noise", [(-0.25, 0.25), (-0.1, 0.25)]),
+        ("process_noise", np.array([[-0.25, 0.25], [-0.25, 0.25]])),
+        ("state_bounds", [(-1, 1), (-1, 1)]),
+        ("state_bounds", [(-1, -1), (1, 1)]),
+        ("input_bounds", [(-2, 2)]),
         ("measurement_noise", ca.DM(0.5)),
         ("state_bounds", gym.spaces.Box(-1, 1, (2,))),
         ("state_bounds", (-np.ones((2, 1)), ca.DM([1, 1]))),
@@ -291,3 +299,10 @@ def test_a_start_that_may_be_either_says_how_it_is_read(written, reading, box):
     with pytest.warns(UserWarning, match=f"ambiguous.*read as {reading}"):
         system = double_integrator(initial_state=written, state_bounds=([-1, -2], [1, 2]))
     assert np.array_equal(system.initial_state, box)
+
+
+def test_two_pairs_that_may_be_read_either_way_are_ambiguous_and_both_remedies_work():
+    with pytest.raises(rp.InvalidInputError, match=r"ambiguous.*\(\[0.0, 0.2\], \[0.1, 0.3\]\)"):
+        double_integrator(initial_state=[(0.0, 0.1), (0.2, 0.3)])
+    for remedy in ([0.0, 0.2], [0.1, 0.3]), ([0.0, 0.1], [0.2, 0.3]):
+        assert np.array_equal(double_integrator(initial_state=remedy).initial_state, remedy)

@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.interpolate
 from helpers import value
 from plants import double_integrator
 
@@ -138,12 +139,22 @@ def test_a_real_matrix_keeps_its_meaning():
         assert double_integrator(process_noise=np.array([-W, W])).process_noise.shape == (2, 2)
 
 
+def an_indicator(x, u):
+    costs = np.zeros(1)
+    costs[0] = x[0] > 0.5
+    return costs
+
+
 @pytest.mark.parametrize(
     "row",
     [
         lambda x, u: 1.0 * (x[0] <= 0.2),
         lambda x, u: (x > 0.2).astype(float),
         lambda x, u: np.sum(x > 0.2),
+        lambda x, u: ca.if_else(x[0] > 0.2, 1, 0),
+        lambda x, u: 1 - ca.logic_not(x[0] > 0.2),
+        lambda x, u: np.array([x[0] > 0.2], float),
+        an_indicator,
         lambda x, u: np.where(x[0] <= 0.2, 1, 0),
         lambda x, u: np.where(x[0] > 0, x[1] <= 0.2, x[1] - 0.3),
     ],
@@ -238,6 +249,12 @@ def test_a_function_that_wraps_a_step_does_not_inherit_its_ode(traced):
         ({"dynamics": lambda t, x, u: x}, r"pass lambda x, u: f\(0.0, x, u\)"),
         ({"dynamics": lambda x, t, u: x}, r"pass lambda x, u: f\(x, 0.0, u\)"),
         ({"dynamics": lambda u, x: x}, "in that order"),
+        ({"dynamics": lambda x, dt=0.1: x}, "in that order"),
+        ({"dynamics": lambda x, t: x}, "in that order"),
+        ({"constraints": lambda x, limit=0.5: x[0] - limit}, "in that order"),
+        ({"constraints": lambda u: u[0] <= 0.5}, "in that order"),
+        ({"dynamics": lambda x, u: (x, {})}, "got a dict"),
+        ({"output": lambda x: scipy.interpolate.interp1d([-9, 9], [0, 1])(x[0])}, "np.interp"),
         ({"dynamics": lambda x, u, mass: x}, "Fix mass with functools.partial"),
         ({"constraints": lambda x, c: x - c, "context": ([0], [1])}, "in that order"),
         ({"dynamics": lambda x, u: scipy.integrate.odeint(lambda x, t: -x, x, [0, 1])[1]}, "rk4"),
@@ -313,3 +330,11 @@ def test_a_closure_that_has_changed_since_is_no_wrong_trace():
     env.reset(options={"state": [0, 0]})
     env.step([1.0])
     assert env.state.tolist() == [0.2, 0.2]
+
+
+def test_a_casadi_function_may_have_any_output_name_and_a_limit_only_the_state():
+    x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
+    step = ca.Function("F", [x, u], [0.5 * x + u], ["x", "u"], ["xf"])
+    system = double_integrator(dynamics=step, constraints=ca.Function("g", [x], [x[0] <= 0.5]))
+    assert value(system.dynamics, [2, 4], 1).tolist() == [2, 3]
+    assert value(system.constraints, [2, 4], 1) == 1.5

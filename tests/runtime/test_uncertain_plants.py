@@ -209,3 +209,20 @@ def test_a_plot_shows_the_enclosure_narrowing():
     mass, _ = plots.parameters(episode).axes
     assert mass.lines[0].get_ydata()[0] == env.unwrapped.parameters[0]
     plt.close("all")
+
+
+@pytest.mark.parametrize("seed", [3, 6])
+def test_a_piece_that_the_bounds_refute_does_not_end_the_guarantee(seed):
+    system = rp.System(
+        dynamics=lambda x, u, p: x + 0.1 * np.array([x[1], (u[0] - x[0] - 0.5 * x[1]) / p[0]]),
+        output=lambda x: [x[0]],
+        parameters=([0.95], [1.05]),
+        state_bounds=([-1, -0.9], [1, 0.9]),
+        input_bounds=([-3], [3]),
+        process_noise=0,
+        measurement_noise=0.005,
+        initial_state=[0, 0],
+    )
+    env = rp.OutputFeedbackSafetyWrapper(rp.envs.PlantEnv(system))
+    env.reset(seed=seed)
+    assert all(env.step([3.0])[-1]["certified"] for _ in range(40))

@@ -5,6 +5,7 @@ import math
 import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -17,8 +18,8 @@ from ..assumptions import assumptions_noted, require_assumptions
 from ..graph import Graph
 from ..signatures import Signature, signature_of
 from .calls import Vectors, as_column, call, casadi_code_noted, entries_of, passing
-from .comparisons import as_excesses, has_form_of_truth
-from .conversions import USE_RK4, ConversionError, users_line
+from .comparisons import as_excesses, is_plainly_truth
+from .conversions import USE_RK4, ConversionError, advice_on_library, users_line
 from .numpy_functions import UntraceableError
 from .probes import beside_kinks, spread_points
 from .symbols import is_truth
@@ -113,6 +114,11 @@ def _on_symbols(
             entries = entries_of(signature(*symbols))
         else:
             entries = entries_of(call(signature, *symbols))
+        for entry in (e for e in entries if not isinstance(e, Real | np.bool_ | ca.SX | ca.DM)):
+            raise InvalidInputError(
+                f"{name}: expected it to return a list or an array of numbers, and nothing else; "
+                f"got a {type(entry).__name__}"
+            )
         result = ca.SX(as_column(entries))
     except InvalidInputError:
         raise
@@ -125,14 +131,14 @@ def _on_symbols(
         # CasADi does not mark its truth values, so their form tells.
         is_casadis = isinstance(entry, ca.SX | ca.DM)
         rows = ca.vertsplit(ca.SX(entry)) if is_casadis else [entry]
-        truths += map(has_form_of_truth if is_casadis else is_truth, rows)
+        truths += map(is_plainly_truth if is_casadis else is_truth, rows)
     return result, truths
 
 
 def _explain(error: Exception, signature: Signature, point: Sequence[Array]) -> str:
     if isinstance(error, ConversionError):
         return f"expected an expression in its symbols, but {error}"
-    line = users_line(traceback.extract_tb(error.__traceback__))
+    line = users_line(frames := traceback.extract_tb(error.__traceback__))
     if isinstance(error, UntraceableError):
         return f"expected operations that can be traced, but {error}{line}"
     sizes = ", ".join(
@@ -141,10 +147,11 @@ def _explain(error: Exception, signature: Signature, point: Sequence[Array]) -> 
     failure = f"{type(error).__name__}: {error}{line}"
     if _count_rows(signature, point) is None:
         return f"expected a function that gives numbers for {sizes}, but it raised {failure}"
-    return (
-        f"expected a function that runs on symbols as it does on numbers, but it raised {failure}\n"
-        "Write that line with arithmetic, np.where and the elementary functions of NumPy or CasADi."
+    advice = advice_on_library(frames) or (
+        "Write that line with arithmetic, np.where and the elementary functions of NumPy or "
+        "CasADi. A function under numba.njit has its plain form in .py_func."
     )
+    return f"expected a function that runs on symbols too, but it raised {failure}\n{advice}"
 
 
 def _agreeing(
@@ -191,8 +198,8 @@ def _require_no_nan(name: str, graph: ca.Function) -> None:
 
 def _require_no_integrator(name: str, function: ca.Function) -> None:
     """One that expands into plain operations is as good as any other function."""
-    is_integrator = "xf" in function.name_out()
-    if not is_integrator and any("xf" in f.name_out() for f in function.find_functions()):
+    is_integrator = _is_integrator(function)
+    if not is_integrator and any(map(_is_integrator, function.find_functions())):
         try:
             Graph(function)
         except CertificateError:
@@ -202,3 +209,7 @@ def _require_no_integrator(name: str, function: ca.Function) -> None:
             f"{name}: expected plain operations, got a casadi.integrator, whose steps cannot be "
             f"enclosed. {USE_RK4}"
         )
+
+
+def _is_integrator(function: ca.Function) -> bool:
+    return function.name_out() == ca.integrator_out()

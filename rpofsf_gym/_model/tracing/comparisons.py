@@ -5,7 +5,7 @@ Each becomes its *excess*: a continuous number that is at most zero exactly wher
     a <= b:  a - b        p and q:  max(p, q)        p or q:  min(p, q)
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -35,30 +35,34 @@ def _as_choice(value: ca.SX) -> _Choice | None:
     return None
 
 
-def _negated(value: ca.SX) -> ca.SX | None:
-    if value.is_op(ca.OP_NOT):
-        return value.dep(0)
-    return value.dep(1) if value.is_op(ca.OP_SUB) and value.dep(0).is_one() else None
+def is_plainly_truth(value: ca.SX) -> bool:
+    """Whether it is comparisons joined by logic, and so cannot be meant as a number."""
+    if choice := _as_choice(value):
+        return _are_truths([choice.chosen, choice.other], is_plainly_truth)
+    if value.is_op(ca.OP_IF_ELSE_ZERO):
+        return is_plainly_truth(value.dep(1))
+    if value.op() in (ca.OP_NOT, ca.OP_AND, ca.OP_OR):
+        return _are_truths([value.dep(k) for k in range(value.n_dep())], is_plainly_truth)
+    return value.op() in _COMPARISONS
 
 
-def has_form_of_truth(value: ca.SX) -> bool:
-    """Whether it is built from comparisons so that it is 0 or 1."""
-    if value.is_leaf():
-        return False
-    if value.op() in _COMPARISONS:
-        return True
-    if (negated := _negated(value)) is not None:
-        return has_form_of_truth(negated)
-    parts: Sequence[ca.SX] = _as_choice(value) or ()
-    if value.op() in _BOTH + _EITHER:
-        parts = value.dep(0), value.dep(1)
+def _is_zero_or_one(value: ca.SX) -> bool:
+    """Whether it is built from comparisons so that it takes no other value."""
+    if value.is_op(ca.OP_SUB) and value.dep(0).is_one():
+        return _is_zero_or_one(value.dep(1))
+    if value.op() in (ca.OP_NOT, *_BOTH, *_EITHER):
+        return _are_truths([value.dep(k) for k in range(value.n_dep())], _is_zero_or_one)
+    return is_plainly_truth(value)
+
+
+def _are_truths(parts: Sequence[ca.SX], is_truth: Callable[[ca.SX], bool]) -> bool:
     varying = [part for part in parts if not (part.is_zero() or part.is_one())]
-    return bool(varying) and all(map(has_form_of_truth, varying))
+    return bool(varying) and all(map(is_truth, varying))
 
 
 def _passes_truth_on(value: ca.SX) -> bool:
     """Whether a number is at times just a truth value, or a count of them."""
-    if has_form_of_truth(value):
+    if _is_zero_or_one(value):
         return True
     if choice := _as_choice(value):
         return _passes_truth_on(choice.chosen) or _passes_truth_on(choice.other)
@@ -89,8 +93,8 @@ def _excess(statement: ca.SX, must_hold: bool) -> Any:
     if statement.op() in (ca.OP_LE, ca.OP_LT):
         difference = (1 if must_hold else -1) * (statement.dep(0) - statement.dep(1))
         return difference + _STRICT if statement.is_op(ca.OP_LT) == must_hold else difference
-    if (negated := _negated(statement)) is not None:
-        return _excess(negated, not must_hold)
+    if statement.is_op(ca.OP_NOT):
+        return _excess(statement.dep(0), not must_hold)
     if choice := _as_choice(statement):
         # In this form the excess is negative across the switch wherever both branches hold.
         where_true = _joined(False, _excess(choice[0], False), _excess(choice.chosen, must_hold))

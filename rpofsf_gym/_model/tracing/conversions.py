@@ -5,10 +5,11 @@ then swallow the NaN. The trace would be another model than the user's, with not
 """
 
 import contextlib
+import itertools
 import os
 import threading
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import casadi as ca
@@ -20,8 +21,8 @@ from ..._support.symbolic import SYMBOLIC_LOCK
 USE_RK4 = "Write the ODE as a function, and pass rk4(ode, dt); a stiff one needs more substeps."
 _TO_NUMBER = (
     "one was converted to a number",
-    "Use np.sin or casadi.sin, not math.sin, and leave out float() and int(). An array of floats "
-    "that was made outside the function cannot hold a symbol, so make it inside.",
+    "Use np.sin or casadi.sin, not math.sin, and leave out float() and int(). To fill an array, "
+    "make it inside the function by np.zeros or np.array(values, float), not by .copy().",
 )
 _TO_BRANCH = (
     "Python had to decide on one",
@@ -50,6 +51,21 @@ def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
     return ""
 
 
+def advice_on_library(frames: Sequence[traceback.FrameSummary]) -> str | None:
+    """If the user's innermost line called one of NumPy's or SciPy's routines, what to do."""
+    called = list(itertools.takewhile(lambda frame: not is_users(frame.filename), frames[::-1]))
+    for frame in reversed(called):
+        if frame.filename.startswith(_ODE_SOLVERS):
+            return f"A solver of ODEs cannot be traced. {USE_RK4}"
+        if frame.filename.startswith(_NOT_THE_USERS[2:]):
+            return (
+                f"The routine that it calls ({frame.name}) cannot be traced. Use np.interp for a "
+                "table, np.linalg.solve for a linear system, a dense array for a sparse one and "
+                "np.where for cases; or write out its formula."
+            )
+    return None
+
+
 @contextlib.contextmanager
 def conversions_refused() -> Iterator[None]:
     """Raise if this thread converts a symbol in the block, even where the error is caught."""
@@ -60,8 +76,7 @@ def conversions_refused() -> Iterator[None]:
             if threading.get_ident() != thread or not _holds_symbol(arguments):
                 return convert(*arguments)
             frames = traceback.extract_stack()
-            is_solver = any(frame.filename.startswith(_ODE_SOLVERS) for frame in frames)
-            advice = f"A solver of ODEs cannot be traced. {USE_RK4}" if is_solver else remedy
+            advice = advice_on_library(frames) or remedy
             refusals.append(ConversionError(f"{cause}.{users_line(frames)}\n{advice}"))
             raise refusals[-1]
 

@@ -124,3 +124,13 @@ def _unchanged(x: Any, copy: bool = True, *values: Any, **named: Any) -> Any:
 @_replaces(np.count_nonzero)
 def _count(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     return np.sum(viewed(as_objects(each(as_truth, a))), axis=axis, keepdims=keepdims)
+
+
+@_replaces(np.isclose)
+def _is_close(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    return np.abs(np.subtract(a, b)) <= atol + rtol * np.abs(b)
+
+
+@_replaces(np.allclose)
+def _are_all_close(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    return np.all(_is_close(a, b, rtol, atol))

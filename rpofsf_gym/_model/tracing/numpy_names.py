@@ -16,9 +16,19 @@ from typing import Any
 import numpy as np
 
 from .conversions import is_users
-from .symbols import Symbols, as_numbers, as_objects, is_symbolic, viewed
+from .symbols import (
+    FloatSymbols,
+    Symbols,
+    as_numbers,
+    as_objects,
+    as_truth,
+    each,
+    is_symbolic,
+    viewed,
+)
 
 _IS_ACTIVE = contextvars.ContextVar("arrays_hold_symbols", default=False)
+_REDUCING = np.logical_and, np.logical_or, np.maximum, np.minimum
 
 
 @contextlib.contextmanager
@@ -45,12 +55,31 @@ def arrays_holding_symbols(namespaces: Sequence[dict[str, Any]]) -> Iterator[Non
 def _wrappers() -> dict[int, Callable[..., Any]]:
     """By the id of the function, which each wrapper keeps alive."""
     kinds = type(np.zeros), type(np.ones), type(np.sum)
-    return {
+    return {id(ufunc): _Reducing(ufunc) for ufunc in _REDUCING} | {
         id(function): _wrapped(function)
         for module in (np, np.linalg)
         for name, function in vars(module).items()
         if isinstance(function, kinds) and not name.startswith("_")
     }
+
+
+class _Reducing:
+    """A ufunc whose `reduce` is wrapped. SymPy writes `And`, `Or` and `Max` with that."""
+
+    def __init__(self, ufunc: np.ufunc) -> None:
+        self._ufunc, self.reduce = ufunc, _wrapped(ufunc.reduce)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._ufunc(*arguments, **keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._ufunc, name)
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or other is self._ufunc
+
+    def __hash__(self) -> int:
+        return hash(self._ufunc)
 
 
 def _wrapped(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -61,19 +90,21 @@ def _wrapped(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*arguments, **keywords)
         given = [*arguments, *keywords.values()]
         if any(map(_holds_symbol, given)):
-            result = function(
-                *map(_with_room, arguments), **{k: _with_room(v) for k, v in keywords.items()}
-            )
-            result = viewed(result)
-            is_cast = isinstance(result, Symbols) and any(map(_is_float_type, given))
-            return as_numbers(result) if is_cast and not _is_among(result, given) else result
-        try:
-            result = function(*arguments, **keywords)
-        except TypeError:
-            # It needs real floats, and an array that we made room in holds nothing else yet.
-            result = function(*(_as_floats(value) for value in arguments), **keywords)
-        is_new = type(result) is np.ndarray and not _is_among(result, given)
-        return viewed(result.astype(object) if is_new and result.dtype.kind in "fb" else result)
+            named = {name: _with_room(value) for name, value in keywords.items()}
+            result = viewed(function(*map(_with_room, arguments), **named))
+            kind = "".join(map(_kind_named, given))
+        else:
+            try:
+                result = function(*arguments, **keywords)
+            except TypeError:
+                # It needs real floats, and an array that we made room in holds nothing else yet.
+                result = function(*map(_as_floats, arguments), **keywords)
+            kind = result.dtype.kind if type(result) is np.ndarray else ""
+        if not (kind in ("f", "b") and isinstance(result, np.ndarray)) or _is_among(result, given):
+            return viewed(result)
+        if kind == "b":
+            return viewed(as_objects(each(as_truth, result)))
+        return as_objects(as_numbers(result)).view(FloatSymbols)
 
     return wrapper
 
@@ -86,15 +117,16 @@ def _holds_symbol(value: Any) -> bool:
     return is_symbolic(value)
 
 
-def _is_float_type(value: Any) -> bool:
-    if isinstance(value, str):
-        return value in ("float", "float32", "float64", "double", "d", "f", "f4", "f8")
-    return isinstance(value, type | np.dtype) and np.dtype(value).kind == "f"
+def _kind_named(value: Any) -> str:
+    """If the value names a dtype of floats or of truth values, its kind."""
+    is_name = isinstance(value, str) and value.startswith(("float", "double", "bool"))
+    kind = np.dtype(value).kind if is_name or isinstance(value, type | np.dtype) else ""
+    return kind if kind in ("f", "b") else ""
 
 
 def _with_room(value: Any) -> Any:
     """An argument in a form that NumPy hands to the symbols."""
-    if _is_float_type(value):
+    if _kind_named(value):
         return object
     if isinstance(value, list | tuple) and _holds_symbol(value):
         is_flat = all(np.ndim(entry) == 0 for entry in value if not isinstance(entry, list | tuple))

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .comparisons import has_form_of_truth
+from .comparisons import is_plainly_truth
 from .operations import AS_LOGIC, LOGIC, OPERATIONS, TESTS
 
 # NumPy's functions that have no loop over objects, or a wrong one. `numpy_functions` fills this.
@@ -148,6 +148,13 @@ class Symbols(np.ndarray[Any, Any]):
         return super().astype(*arguments, **keywords)
 
 
+class FloatSymbols(Symbols):
+    """Stands for an array of floats, in which a truth value becomes the number 0 or 1."""
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        super().__setitem__(key, as_numbers(value))
+
+
 def is_truth(value: Any) -> bool:
     return value.is_truth if isinstance(value, Symbol) else isinstance(value, bool | np.bool_)
 
@@ -267,14 +274,15 @@ def _entries_of(matrix: ca.SX) -> Any:
     """CasADi does not mark its truth values, so their form tells."""
     entries = np.asarray(as_numpy(matrix.T))
     for entry in entries:
-        entry.is_truth = has_form_of_truth(entry.value)
+        entry.is_truth = is_plainly_truth(entry.value)
     return entries.reshape(matrix.shape).squeeze()
 
 
 def viewed(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(viewed, value))
-    return value.view(Symbols) if isinstance(value, np.ndarray) and value.dtype == object else value
+    is_plain = type(value) is np.ndarray and value.dtype == object
+    return value.view(Symbols) if is_plain else value
 
 
 def as_matrix(value: Any) -> ca.SX:

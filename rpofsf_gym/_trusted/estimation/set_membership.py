@@ -241,7 +241,9 @@ def _correct(estimator: SetEstimator) -> None:
     # The cuts can also leave nothing together; the output furthest from its prediction is named.
     for i in range(model.n):
         if states.low[i] > states.high[i]:
-            gap = (states.low[i] - states.high[i]) / (output.reach[i] + estimator.process_box[i])
+            # The reach is negative if the bounds had already left nothing of the prediction.
+            size = abs(output.reach[i]) + estimator.process_box[i]
+            gap = (states.low[i] - states.high[i]) / size
             estimator.excess[most_surprising] = gap * estimator.sensor_box[most_surprising]
             is_contradicted, states.is_trusted = True, False
             tighten_box(states)
