@@ -14,7 +14,13 @@ from ._model.system import System
 from ._native import OwnsArrays
 from ._runtime.batch import LoopBatch
 from ._runtime.fixed import with_fixed_settings
-from ._runtime.members import attributes_of, autoreset_mode_of, keep_dropouts, local_systems
+from ._runtime.members import (
+    attributes_of,
+    autoreset_mode_of,
+    keep_dropouts,
+    keep_info_exact,
+    local_systems,
+)
 from ._runtime.sensor import Sensor, filled
 from ._runtime.settings import RESET_TRIES, Settings, estimate_space, passed_on, require_system
 from ._runtime.vector_info import Info, Mask, agree, entry_of, info_of, replaced
@@ -78,6 +84,7 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper, OwnsArrays):
         self._sensor = Sensor(measurement, spaces[1], self.certificate.system.n_outputs)
         self._has_context = self.certificate.system.context is not None
         keep_dropouts(envs)
+        keep_info_exact(envs)
         with signals_deferred():
             loops = [settings.make_loop(self.certificate, spaces[0]) for _ in range(count)]
         self._batch = LoopBatch(loops)

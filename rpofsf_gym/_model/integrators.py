@@ -1,6 +1,7 @@
 """From a differential equation to a step."""
 
 import inspect
+import itertools
 from collections.abc import Callable
 from inspect import Parameter
 from typing import Any
@@ -67,7 +68,13 @@ class _Step:
         later = later_parameters(parameters, 2)
         # Whoever calls the step may still pass any later argument by its name.
         require_leading("ode", parameters, "xu", are_later_given=True)
-        self._further = [p for p in later if p.name in EXTRAS or p.kind == Parameter.VAR_KEYWORD]
+        # Past an argument of the ODE's own, a place in the step's would be another in the ODE's.
+        in_place = list(itertools.takewhile(lambda p: p.name in EXTRAS, later))
+        self._further = in_place + [
+            p.replace(kind=max(p.kind, Parameter.KEYWORD_ONLY))
+            for p in later[len(in_place) :]
+            if p.name in EXTRAS or p.kind == Parameter.VAR_KEYWORD
+        ]
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -80,7 +87,13 @@ class _Step:
 
     def __call__(self, x: Any, u: Any, *values: Any, **extras: Any) -> Any:
         ode, x, u = self.flow.ode, as_vector(x), as_vector(u)
-        extras |= {p.name: value for p, value in zip(self._further, values, strict=False)}
+        places = [p.name for p in self._further if p.kind < Parameter.KEYWORD_ONLY]
+        if len(values) > len(places):
+            raise InvalidInputError(
+                f"rk4: expected its step to get ({', '.join(['x', 'u', *places])}) by place, got "
+                f"{2 + len(values)} arguments. Pass any other by name, as in step(x, u, m=m)."
+            )
+        extras |= dict(zip(places, values, strict=False))
         # A plain number, or an argument of the user's own, goes through as it is.
         vectors = {k: as_vector(v) for k, v in extras.items() if k in EXTRAS and _is_vector(v)}
 

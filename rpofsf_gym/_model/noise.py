@@ -28,7 +28,14 @@ def read_noise(name: str, value: Any, size: int) -> Array:
     if not np.isfinite(noise).all():
         raise InvalidInputError(f"{name}: expected finite numbers, got {noise}")
     if _has_a_range_per_channel(value, noise, size):
-        noise = abs(noise).max(axis=1)
+        warnings.warn(
+            f"{name}: {noise.tolist()} is ambiguous: it may be a range for each channel, or a "
+            "matrix. It is read as the box that holds both. For the ranges, pass the half-widths "
+            f"{abs(noise).max(axis=1).tolist()}. For the matrix, pass {abs(noise).tolist()}, "
+            "which is the same noise.",
+            stacklevel=4,
+        )
+        noise = abs(noise).sum(axis=1)
     elif _means_bounds(name, value, noise, size):
         noise = abs(noise).max(axis=0)
     if noise.ndim < 2:
@@ -50,7 +57,7 @@ def noise_matrix(noise: Array) -> Array:
 
 
 def _has_a_range_per_channel(value: Any, noise: Array, size: int) -> bool:
-    """Whether its rows are `(low, high)`. Nobody would mean two opposite columns as a matrix."""
+    """Whether its rows may be `(low, high)`: they are mirrored, or written as tuples in a list."""
     if noise.shape != (size, 2) or (noise[:, 0] > 0).any() or (noise[:, 1] < 0).any():
         return False
     is_mirrored = np.array_equal(noise[:, 0], -noise[:, 1])

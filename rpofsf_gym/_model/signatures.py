@@ -18,6 +18,7 @@ from .._support.validation import Box
 # Each argument's name, and the field of a `System` that declares it.
 EXTRAS = {"w": "disturbances", "p": "parameters", "c": "context"}
 _INPUT_NAMES = "u", "action", "control", "inputs"
+_STATE_ALONE = [["x"], ["state"], ["s"], ["z"], ["q"]]
 _POSITIONAL = Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD
 _ANY_NUMBER = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
 
@@ -61,7 +62,10 @@ def signature_of(
         return Signature(function, leading + extras, taken + extras, [])
     parameters = parameters_of(function)
     taken = leading
-    if name == "constraints" and _count_positional(parameters) == 1:
+    if (
+        name == "constraints"
+        and [p.name for p in parameters if p.kind in _POSITIONAL] in _STATE_ALONE
+    ):
         taken = leading[:1]
     require_leading(name, parameters, taken, declared)
     later = later_parameters(parameters, len(taken))
@@ -123,13 +127,12 @@ def require_leading(
         and parameter.name not in EXTRAS
     ]
     is_shifted = names[:1] == ["t"] and len(names) > 1 and names[1] in ("x", "y", "state")
-    is_swapped = names[:1] != ["x"] and names[:2] in (["u", "x"], *([k] for k in _INPUT_NAMES))
+    is_swapped = names[:2] == ["u", "x"]
     is_short = _count_positional(parameters) < len(leading)
     if len(leading) == 2 and len(names) > 1 and names[1] not in _INPUT_NAMES:
         # It would get `u`, though its name or its default says that it is something else.
-        has_default = (
-            parameters[1].default is not None and parameters[1].default is not Parameter.empty
-        )
+        default = parameters[1].default
+        has_default = default is not Parameter.empty and bool(np.any(default))
         is_short = is_short or has_default or names[1] in ("t", "dt", *declared)
     if not (unknown or is_shifted or is_swapped or is_short):
         return

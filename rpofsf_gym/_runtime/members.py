@@ -1,8 +1,10 @@
 """Looking inside a vector env, at the envs that it is made of."""
 
+import functools
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from .sensor import filled
@@ -57,3 +59,20 @@ class _FilledObservations(list[Any]):
 
     def __setitem__(self, index: Any, observation: Any) -> None:
         super().__setitem__(index, filled(observation, self.space))
+
+
+def keep_info_exact(envs: Any) -> None:
+    """Gymnasium stacks a key in the first member's dtype, so that `0` and `0.7` give `[0, 0]`."""
+    base = envs.unwrapped
+    if hasattr(type(base), "_add_info"):
+        vars(base)["_add_info"] = functools.partial(_add_widened_info, base)
+
+
+def _add_widened_info(base: Any, stacked: dict[str, Any], info: dict[str, Any], index: int) -> Any:
+    for key, value in info.items() if index else ():
+        kept = getattr(stacked.get(key), "dtype", None)
+        if kept is not None and kept != np.float64 and kept.kind in "biuf":
+            given = np.asarray(value).dtype
+            if given != kept and given.kind in "biuf":
+                stacked[key] = stacked[key].astype(np.promote_types(kept, given), copy=False)
+    return getattr(type(base), "_add_info")(base, stacked, info, index)  # noqa: B009

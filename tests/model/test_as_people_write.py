@@ -259,8 +259,6 @@ PLAIN = {
         ("process_noise", ca.DM([0.25, 0.25])),
         ("process_noise", [[0.25, 0.25]]),
         ("process_noise", gym.spaces.Box(-0.25, 0.25, (2,))),
-        ("process_noise", [(-0.25, 0.25), (-0.1, 0.25)]),
-        ("process_noise", np.array([[-0.25, 0.25], [-0.25, 0.25]])),
         ("state_bounds", [(-1, 1), (-1, 1)]),
         ("state_bounds", [(-1, -1), (1, 1)]),
         ("input_bounds", [(-2, 2)]),
@@ -306,3 +304,15 @@ def test_two_pairs_that_may_be_read_either_way_are_ambiguous_and_both_remedies_w
         double_integrator(initial_state=[(0.0, 0.1), (0.2, 0.3)])
     for remedy in ([0.0, 0.2], [0.1, 0.3]), ([0.0, 0.1], [0.2, 0.3]):
         assert np.array_equal(double_integrator(initial_state=remedy).initial_state, remedy)
+
+
+@pytest.mark.parametrize(
+    "noise", [[(-0.1, 0.1), (-0.1, 0.3)], np.array([[-0.1, 0.1], [-0.2, 0.2]])]
+)
+def test_noise_that_may_be_ranges_or_a_matrix_covers_both_and_both_remedies_work(noise):
+    with pytest.warns(UserWarning, match="the box that holds both"):
+        assert double_integrator(process_noise=noise).process_noise.tolist() == [0.2, 0.4]
+    for remedy in np.abs(noise).max(axis=1), np.abs(noise):
+        assert np.array_equal(
+            double_integrator(process_noise=remedy.tolist()).process_noise, remedy
+        )

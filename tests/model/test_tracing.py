@@ -139,8 +139,8 @@ def test_a_real_matrix_keeps_its_meaning():
         assert double_integrator(process_noise=np.array([-W, W])).process_noise.shape == (2, 2)
 
 
-def an_indicator(x, u):
-    costs = np.zeros(1)
+def an_indicator(x, u, make=lambda u: np.zeros(1)):
+    costs = make(u)
     costs[0] = x[0] > 0.5
     return costs
 
@@ -155,6 +155,7 @@ def an_indicator(x, u):
         lambda x, u: 1 - ca.logic_not(x[0] > 0.2),
         lambda x, u: np.array([x[0] > 0.2], float),
         an_indicator,
+        functools.partial(an_indicator, make=np.zeros_like),
         lambda x, u: np.where(x[0] <= 0.2, 1, 0),
         lambda x, u: np.where(x[0] > 0, x[1] <= 0.2, x[1] - 0.3),
     ],
@@ -252,7 +253,9 @@ def test_a_function_that_wraps_a_step_does_not_inherit_its_ode(traced):
         ({"dynamics": lambda x, dt=0.1: x}, "in that order"),
         ({"dynamics": lambda x, t: x}, "in that order"),
         ({"constraints": lambda x, limit=0.5: x[0] - limit}, "in that order"),
-        ({"constraints": lambda u: u[0] <= 0.5}, "in that order"),
+        ({"constraints": lambda force: force[0] <= 0.5}, "in that order"),
+        ({"constraints": lambda x, u: ~np.isnan(np.sqrt(x[0] + 0.9))}, "may be undefined"),
+        ({"output": lambda x: np.sqrt(x[0] + 0.5) ** 2}, "nan on numbers.*defined on all"),
         ({"dynamics": lambda x, u: (x, {})}, "got a dict"),
         ({"output": lambda x: scipy.interpolate.interp1d([-9, 9], [0, 1])(x[0])}, "np.interp"),
         ({"dynamics": lambda x, u, mass: x}, "Fix mass with functools.partial"),
@@ -338,3 +341,24 @@ def test_a_casadi_function_may_have_any_output_name_and_a_limit_only_the_state()
     system = double_integrator(dynamics=step, constraints=ca.Function("g", [x], [x[0] <= 0.5]))
     assert value(system.dynamics, [2, 4], 1).tolist() == [2, 3]
     assert value(system.constraints, [2, 4], 1) == 1.5
+
+
+def test_a_variant_with_wider_bounds_is_compared_again():
+    system = double_integrator(output=lambda x: np.sqrt(x[0] + 1.5) ** 2)
+    with pytest.raises(rp.InvalidInputError, match="nan on numbers"):
+        dataclasses.replace(system, state_bounds=([-2, -1], [2, 1]))
+
+
+def test_a_step_drops_no_argument_and_the_remedy_works():
+    step = rp.rk4(lambda x, u, m=1.0, w=0: [x[1], u[0] / m], 0.2)
+    with pytest.raises(rp.InvalidInputError, match=r"by name, as in step\(x, u, m=m\)"):
+        double_integrator(dynamics=lambda x, u, p: step(x, u, p[0]), parameters=(0.5, 1))
+    system = double_integrator(dynamics=lambda x, u, p: step(x, u, m=p[0]), parameters=(0.5, 1))
+    assert value(system.dynamics, [0, 0], 1, 0.5) == pytest.approx([0.04, 0.4])
+
+
+def test_code_that_counts_comparisons_as_only_casadi_can_keeps_that_meaning():
+    def output(x):
+        return [x[0] + ((x[0] > 0) + (x[0] > -0.5)) * ((x[1] > 0) - (x[1] < 0))]
+
+    assert value(double_integrator(output=output).output, [0.5, -1]) == -1.5

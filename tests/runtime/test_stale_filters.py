@@ -181,3 +181,23 @@ def test_the_autoreset_mode_is_the_env_s_own_and_not_that_of_shared_metadata():
     envs.step([0.0]), envs.step([0.0])
     assert envs._batch.loops[0].context == plants.envs[0].unwrapped.context
     assert envs.metadata["autoreset_mode"] == Mode.SAME_STEP
+
+
+class WithContext(gym.Wrapper):
+    def __init__(self, system, context):
+        super().__init__(rp.envs.PlantEnv(system))
+        self._reported = context
+
+    def reset(self, *, seed=None, options=None):
+        observation, info = self.env.reset(seed=seed, options={"context": [self._reported]})
+        return observation, info | {"context": self._reported}
+
+
+def test_a_context_is_not_cut_to_the_type_of_the_first_env_s():
+    system = double_integrator(constraints=lambda x, u, c: [x[0] + c[0] <= 0.9], context=(0, 0.5))
+    makers = [functools.partial(WithContext, system, context) for context in (0, 0.5)]
+    envs = rp.vector.OutputFeedbackSafetyWrapper(gym.vector.SyncVectorEnv(makers))
+    assert envs.reset(seed=0)[1]["context"].tolist() == [0, 0.5]
+    for _ in range(40):
+        info = envs.step(np.full((2, 1), 2.0))[-1]
+        assert info["certified"].all() and not info["cost"].any()

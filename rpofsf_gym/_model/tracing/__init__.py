@@ -20,7 +20,7 @@ from ..signatures import Signature, signature_of
 from .calls import Vectors, as_column, call, casadi_code_noted, entries_of, passing
 from .comparisons import as_excesses, is_plainly_truth
 from .conversions import USE_RK4, ConversionError, advice_on_library, users_line
-from .numpy_functions import UntraceableError
+from .operations import UntraceableError
 from .probes import beside_kinks, spread_points
 from .symbols import is_truth
 from .traced import Origin, Traced, origin_of
@@ -90,9 +90,13 @@ def trace(
 
     count = min(max(_OPERATIONS // (graph.n_instructions() + 1), _FEWEST_POINTS), _MOST_POINTS)
     points, written = spread_points(usual, bounds, start, _MOST_POINTS), origin_of(function).written
-    if not isinstance(function, ca.Function):
+    if written or not isinstance(function, ca.Function):
         points = np.vstack([points[:count], beside_kinks(graph, points, count)])
+    if not isinstance(function, ca.Function):
         written = _agreeing(name, signature, graph, truths, points, bool(casadi_code))
+    elif written and (difference := written.difference(points)) and written.is_unchanged():
+        # A variant of a `System` may have wider bounds than those that were compared.
+        raise _disagreement(name, difference)
     return Traced(graph, Origin(written, assumed))
 
 
@@ -184,8 +188,9 @@ def _agreeing(
 def _disagreement(name: str, difference: str) -> InvalidInputError:
     return InvalidInputError(
         f"{name}: expected the same result from symbols and from numbers, but {difference}. It "
-        "must depend on its arguments alone: no random draws, no state kept between calls, and no "
-        "test of their type. If it does, write it in NumPy alone, or in CasADi alone."
+        "must be defined on all its bounds, and depend on its arguments alone: no random draws, "
+        "no state kept between calls, and no test of their type. If it does, write it in NumPy "
+        "alone, or in CasADi alone."
     )
 
 

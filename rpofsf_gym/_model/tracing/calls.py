@@ -18,9 +18,10 @@ import casadi as ca
 import numpy as np
 
 from ..._support.errors import InvalidInputError
+from . import numpy_functions  # noqa: F401 (it registers them with the symbols)
 from .conversions import ConversionError, conversions_refused, is_users
-from .numpy_functions import UntraceableError
 from .numpy_names import arrays_holding_symbols
+from .operations import UntraceableError
 from .symbols import Symbol, as_numpy, usage_noted
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .operations import UntraceableError
 from .symbols import (
     FUNCTIONS,
     Symbol,
@@ -20,10 +21,6 @@ from .symbols import (
     is_truth,
     viewed,
 )
-
-
-class UntraceableError(Exception):
-    """No other way of calling the function would give what NumPy computes."""
 
 
 def _replaces(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

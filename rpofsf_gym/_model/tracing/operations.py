@@ -8,7 +8,31 @@ from typing import Any, TypeAlias
 
 import casadi as ca
 
+from ..graph import Graph
+from ..structure import linear_weights
+
 Operations: TypeAlias = dict[str, Callable[..., Any]]
+
+_PARTIAL = {
+    getattr(ca, f"OP_{name}")
+    for name in ("DIV", "INV", "SQRT", "POW", "CONSTPOW", "LOG", "LOG1P", "TAN", "ASIN", "ACOS",
+                 "ACOSH", "ATANH", "FMOD")
+}  # fmt: skip
+
+
+class UntraceableError(Exception):
+    """No other way of calling the function would give what NumPy computes."""
+
+
+def _known_if_defined(truth: int, value: ca.SX) -> ca.SX:
+    """The model's arguments are finite, and so is all that it makes of them by total operations."""
+    graph = Graph(ca.Function("tested", ca.symvar(value), [value]))
+    if any(n.operation in _PARTIAL and linear_weights(graph, n) is None for n in graph.nodes):
+        raise UntraceableError(
+            "np.isnan, np.isinf and np.isfinite cannot be traced on a value that may be undefined. "
+            "Leave the test out, or compare the argument that could make that value undefined."
+        )
+    return ca.SX(truth)
 
 
 def _binary(code: int) -> Callable[..., Any]:
@@ -27,7 +51,7 @@ def _log_of_summed_exps(a: ca.SX, b: ca.SX) -> ca.SX:
 _SAME_NAME = "sin cos tan sinh cosh tanh exp expm1 log log1p sqrt fabs floor ceil sign erf"
 _INVERTED = "sin cos tan tan2 sinh cosh tanh"
 
-# These give truth values. A model is defined wherever anything is proved, so nothing is NaN.
+# These give truth values.
 TESTS: Operations = {
     "less": operator.lt,
     "less_equal": operator.le,
@@ -35,8 +59,8 @@ TESTS: Operations = {
     "greater_equal": operator.ge,
     "equal": operator.eq,
     "not_equal": operator.ne,
-    "isfinite": lambda a: ca.SX(1),
-    **dict.fromkeys(["isnan", "isinf"], lambda a: ca.SX(0)),
+    "isfinite": functools.partial(_known_if_defined, 1),
+    **dict.fromkeys(["isnan", "isinf"], functools.partial(_known_if_defined, 0)),
 }
 # These take truth values too.
 LOGIC: Operations = {

@@ -191,6 +191,8 @@ def apply(ufunc: np.ufunc, *values: Any) -> Any:
     name = ufunc.__name__
     if name in AS_LOGIC and all(map(is_truth, values)):
         name = AS_LOGIC[name]
+    elif name in ("subtract", "negative") and all(map(is_truth, values)):
+        raise TypeError("NumPy does not subtract or negate truth values")
     if name in LOGIC:
         values = tuple(map(as_truth, values))
     result = OPERATIONS[name](*map(expression, values))
@@ -254,7 +256,7 @@ def as_numpy(value: Any) -> Any:
     array = np.empty(value.numel(), object)
     for index, entry in enumerate(ca.vertsplit(ca.densify(ca.vec(value)))):
         array[index] = Symbol(entry)
-    return array.view(Symbols)
+    return array.view(FloatSymbols)
 
 
 def as_objects(value: Any) -> Any:

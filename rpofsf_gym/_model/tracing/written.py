@@ -8,8 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..._support.symbolic import SYMBOLIC_LOCK
+from ..._support.errors import CertificateError
+from ..._support.symbolic import SYMBOLIC_LOCK, dense_function
 from ..._support.validation import Array
+from ..graph import Graph, rebuild
 from .calls import Vectors, as_column, entries_of, passing
 
 # A graph may differ from its function by this share of a value's size, or by what this share of
@@ -73,10 +75,14 @@ class Written:
             nearby = [self._traced(points * (1 + nudge)) for nudge in (*nudges, *-nudges)]
             with np.errstate(invalid="ignore"):
                 is_wrong = self._differ(written, traced, abs(nearby - traced).max(axis=0))
+        # CasADi simplifies `sqrt(a)**2` to `a`. The proofs would then not see what is undefined.
+        is_hidden = np.isnan(written) & np.isfinite(traced)
+        if is_hidden.any():
+            is_wrong |= is_hidden & self._is_defined(points)[:, None]
         for place, row in np.argwhere(is_wrong)[:1]:
             arguments = zip(self._letters(), np.split(points[place], self._splits), strict=True)
             given, found = written[place, row], traced[place, row]
-            if self._truths[row]:
+            if self._truths[row] and not np.isnan(given):
                 given, found = bool(given), bool(found <= 0)
             return (
                 f"at {', '.join(f'{letter} = {value}' for letter, value in arguments)}, its value "
@@ -85,13 +91,24 @@ class Written:
         return None
 
     def _differ(self, written: Array, traced: Array, blur: Array | float) -> Any:
-        """Where either is undefined nothing is compared, and nothing will be proved."""
+        """Only where both are finite."""
         with np.errstate(invalid="ignore"):
             allowed = _TOLERANCE * (abs(traced) + self._usual) + blur + 1e-14
             is_other_truth = np.where(written == 1, traced > allowed, traced < -allowed)
             is_other_truth |= (written != 0) & (written != 1)
             is_other = np.where(self._truths, is_other_truth, abs(written - traced) > allowed)
             return is_other & np.isfinite(written + traced)
+
+    def _is_defined(self, points: Array) -> Any:
+        """Whether every operation of the graph is, at each point."""
+        with SYMBOLIC_LOCK, contextlib.suppress(CertificateError):
+            graph, values = Graph(self._graph), list[ca.SX]()
+            point = ca.SX.sym("point", graph.n_inputs)
+            for node in graph.nodes:
+                values.append(rebuild(node, values, point))
+            nodes = dense_function("nodes", [point], [ca.vertcat(*values)])
+            return np.isfinite(nodes(points.T).full()).all(axis=0)
+        return np.zeros(len(points), bool)
 
     def _traced(self, points: Array) -> Array:
         with SYMBOLIC_LOCK:

@@ -46,7 +46,7 @@ class Pushes(Record):
     def __init__(self, ending: Equilibria, sensitivities: Array) -> None:
         model, self.ending, self.sensitivities = ending.model, ending, sensitivities
         bends = np.vstack([model.dynamics.bends[:, : model.n], model.output.bends])
-        self.is_swept = bends[:, ending.is_moving == 1].any(axis=1)
+        self.is_swept = np.asarray(bends[:, ending.is_moving == 1].any(axis=1))
         self.at_piece, self.at_plan = (Expansion(_pushed(ending.model)) for _ in range(2))
 
 
