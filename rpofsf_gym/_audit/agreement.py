@@ -110,6 +110,10 @@ class _Residuals:
             message = _outside("process_noise", self._names, push, model.process_noise[:n], slack)
         if message or not np.isfinite(y).all():
             return message
+        last_input = np.zeros(model.m) if before is None else self._judge.input_of(info)
+        is_remembered = system.stands_for("u")[n:]
+        assumed[is_remembered] = last_input[system.remembered]
+        unknown[is_remembered] = SINGLE * abs(assumed[is_remembered])
         reach = np.append(blur, unknown)
         reading = self._output.at(np.append(state, assumed), reach)
         slack = (

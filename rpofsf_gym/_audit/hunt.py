@@ -72,7 +72,7 @@ def hunt(
         result = advance(state, action, push, *extras)
         error_of_reading = adversary.error(state, estimate)
         state, excess = result[:n], result[n:]
-        loop.observe(measure(state, *extras) + error_of_reading)
+        loop.observe(measure(state, action, *extras) + error_of_reading)
         np.maximum(highest, excess[: 2 * n], out=highest)
         if not excess.max() <= 0:
             row = int(np.argmax(excess))
@@ -101,7 +101,8 @@ def _start(
     while True:
         state = np.clip(rng.uniform(2 * low - high, 2 * high - low), low, high)
         adversary.draw_episode()
-        y = measure(state, *adversary.extras.values()) + adversary.error(state, (low + high) / 2)
+        exact = measure(state, np.zeros(plant.n_inputs), *adversary.extras.values())
+        y = exact + adversary.error(state, (low + high) / 2)
         try:
             loop.reset(y, None, adversary.extras.get("c"))
         except UncertifiableStartError:
@@ -117,8 +118,8 @@ def _simulation(plant: System, between: bool) -> tuple[ca.Function, ca.Function]
     action, extras = ca.SX.sym("u", plant.n_inputs), symbols_for(plant)
     following = applied(plant.dynamics, state, action, extras=extras) + push
     result = ca.vertcat(following, step_excess(plant, state, action, following, extras, between))
-    reading = applied(plant.output, state, extras=extras)
+    reading = applied(plant.output, state, extras=extras | {"u": action})
     return (
         dense_function("advance", [state, action, push, *extras.values()], [result]),
-        dense_function("measure", [state, *extras.values()], [reading]),
+        dense_function("measure", [state, action, *extras.values()], [reading]),
     )

@@ -6,6 +6,14 @@
 These states are *assumed*: their bounds hold by declaration, and are no limits. The sensor has its
 own copy of a disturbance, so it does not matter which step's value it sees. A disturbance that only
 adds a constant multiple of itself needs no state, and joins the noise matrix.
+
+An output that takes `u` reads the action that was last applied. So each input that it reads is
+*remembered* in a state, which comes last:
+
+    s+ = u,    s = 0 at a reset,    y = output(x, s)
+
+That is an ordinary state with no noise. The proofs need a box for it, and keep it there as they do
+any other. The box is wider than all that `s` can be, so that it adds no limit to those on `u`.
 """
 
 import functools
@@ -19,12 +27,15 @@ from .._support.validation import Array, Box
 from .graph import Graph
 from .integrators import Flow, flow_of
 from .noise import noise_matrix
-from .signatures import EXTRAS, applied
+from .signatures import EXTRAS, applied, has_feedthrough
 from .structure import dependence, shift_response
-from .system import System
+from .system import System, with_zero
 
 # A value that an env keeps in float32 may lie this share beyond the bound that it was drawn from.
 _CAST = 2.0**-23
+# How far the box of a remembered input reaches past its values, as a multiple of their range.
+# Where the output is nonlinear in it, a wider box would widen the enclosure of the slopes.
+_SPARE_IF_LINEAR, _SPARE_IF_NONLINEAR = 4.0, 0.1
 
 
 class Source(NamedTuple):
@@ -40,6 +51,7 @@ class Lifted:
     Attributes:
         origin: The plant as it was declared. Its states come first.
         sources: One for each assumed state.
+        remembered: For each of the last states, the input whose last value it holds.
         constraints: `(x, u, outer) -> rows`. `outer` is the context, and then the disturbances.
         outer_bounds: The box of `outer`.
         flow: The ODE as `(x, u, outer) -> dx/dt` for the plant's own states, if it is known.
@@ -50,7 +62,9 @@ class Lifted:
         self._symbols = {k: ca.SX.sym(k, low.size) for k, (low, _) in self.bounds.items()}
         x, u = ca.SX.sym("x", system.n_states), ca.SX.sym("u", system.n_inputs)
         self.sources, self._states = list[Source](), [x]
-        functions = [(system.dynamics, x, u), (system.output, x)]
+        last_input = ca.SX.sym("last", system.n_inputs)
+        sensed = [x, last_input] if has_feedthrough(system.output) else [x]
+        functions = [(system.dynamics, x, u), (system.output, *sensed)]
         functions += [(system.constraints, x, u)] if system.constraints else []
         fixed = {
             "p": self._lift("p", np.any([self._uses("p", *f)[0] for f in functions], axis=0)),
@@ -61,41 +75,62 @@ class Lifted:
             system.measurement_noise, fixed, *functions[1]
         )
 
-        state, is_fixed = ca.vertcat(*self._states), [s.letter != "w" for s in self.sources]
+        self.input_bounds, self.angles = system.input_bounds, system.angles
+        if system.actions is not None:
+            self.input_bounds = system.actions.min(axis=0), system.actions.max(axis=0)
+        self.remembered, memory_box = self._inputs_read(reading, last_input)
+        state = ca.vertcat(*self._states, *(last_input[j] for j in self.remembered))
+        is_fixed = [s.letter != "w" for s in self.sources]
         ends = np.array([[end[s.entry] for end in self.bounds[s.letter]] for s in self.sources])
         low, high = _widened(ends.reshape(-1, 2).T)
         carried = [
             q if is_kept else ca.SX(middle)
             for q, is_kept, middle in zip(self._states[1:], is_fixed, (low + high) / 2, strict=True)
         ]
+        carried += [u[j] for j in self.remembered]
         self.dynamics, self.output = system.dynamics, system.output
-        if self.bounds:
+        if self.bounds or has_feedthrough(system.output):
             self.dynamics = dense_function(
                 "dynamics", [state, u], [ca.vertcat(following, *carried)]
             )
             self.output = dense_function("output", [state], [reading])
         fresh = np.diag(np.append(np.zeros(x.numel()), np.where(is_fixed, 0, (high - low) / 2)))
-        self.process_noise = noise_matrix(
-            np.hstack([np.pad(process, [(0, len(low)), (0, 0)]), fresh])
+        noise = np.hstack([np.pad(process, [(0, len(low)), (0, 0)]), fresh])
+        self.process_noise = noise_matrix(np.pad(noise, [(0, len(self.remembered)), (0, 0)]))
+        self.state_bounds = tuple(np.hstack([system.state_bounds, [low, high], memory_box]))
+        at_reset = np.zeros_like(memory_box)
+        self.initial_state = tuple(np.hstack([system.initial_state, [low, high], at_reset]))
+        self.state_names = (
+            *system.state_names,
+            *(f"{k}[{i}]" for k, i in self.sources),
+            *(f"last u[{j}]" for j in self.remembered),
         )
-        self.state_bounds = tuple(np.hstack([system.state_bounds, [low, high]]))
-        self.initial_state = tuple(np.hstack([system.initial_state, [low, high]]))
-        self.input_bounds, self.angles = system.input_bounds, system.angles
-        if system.actions is not None:
-            self.input_bounds = system.actions.min(axis=0), system.actions.max(axis=0)
-        self.state_names = (*system.state_names, *(f"{k}[{i}]" for k, i in self.sources))
-        self.equilibrium = system.equilibrium and (
-            np.append(system.equilibrium[0], (low + high) / 2),
-            system.equilibrium[1],
-        )
+        self.equilibrium = None
+        if system.equilibrium is not None:
+            rest, held = system.equilibrium
+            self.equilibrium = np.concatenate([rest, (low + high) / 2, held[self.remembered]]), held
         self.n_states, self.n_inputs, self.n_outputs = state.numel(), u.numel(), reading.numel()
         self._read_limits(state, u, fixed["p"])
         del self._symbols, self._states
 
     def stands_for(self, letters: str) -> Any:
-        """Which states stand for an entry of one of these arguments."""
+        """Which states stand for an entry of one of these arguments; "u" is the last input."""
         own = [False] * self.origin.n_states
-        return np.array(own + [source.letter in letters for source in self.sources])
+        assumed = [source.letter in letters for source in self.sources]
+        return np.array(own + assumed + ["u" in letters] * len(self.remembered))
+
+    def _inputs_read(self, reading: ca.SX, last_input: ca.SX) -> tuple[list[int], Array]:
+        """The inputs that the output reads, and rows `low` and `high` of their states' box."""
+        if not has_feedthrough(self.origin.output):
+            return [], np.zeros((2, 0))
+        graph = Graph(dense_function("output", [last_input, *self._states], [reading]))
+        reads, bends = (each[:, : last_input.numel()].any(axis=0) for each in dependence(graph))
+        low, high = with_zero(self.input_bounds)
+        spare = (high - low) * np.where(bends, _SPARE_IF_NONLINEAR, _SPARE_IF_LINEAR)
+        if self.origin.actions is not None:
+            # A tube allows an applied input to differ from the planned one by a gap between levels.
+            spare += [np.diff(np.unique(levels)).max() for levels in self.origin.actions.T]
+        return np.flatnonzero(reads).tolist(), np.array([low - spare, high + spare])[:, reads]
 
     def _read_limits(self, state: ca.SX, u: ca.SX, parameters: Any) -> None:
         system, outer = self.origin, [k for k in "cw" if k in self.bounds]

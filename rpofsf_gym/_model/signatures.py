@@ -55,6 +55,14 @@ def signature_of(
         raise InvalidInputError(
             f"{name}: expected a function of {_listed(leading)}, got {function!r}"
         )
+    may_name_input = name == "output" and "u" in sizes
+    if isinstance(function, ca.Function) and may_name_input:
+        unused = np.zeros(sizes["u"])
+        later_inputs = _extras_of_graph(
+            name, function, {"x": sizes["x"]}, {"u": (unused, unused), **declared}
+        )
+        extras = [letter for letter in later_inputs if letter != "u"]
+        return Signature(function, leading + extras, ["x", *later_inputs], [])
     if isinstance(function, ca.Function):
         taken = leading[:1] if name == "constraints" and function.n_in() == 1 else leading
         extras = _extras_of_graph(name, function, {k: sizes[k] for k in taken}, declared)
@@ -63,6 +71,8 @@ def signature_of(
     taken = leading
     if name == "constraints" and _count_positional(parameters) == 1:
         taken = leading[:1]
+    if may_name_input and not _has_input_second(parameters):
+        taken, parameters = leading[:1], [each for each in parameters if each.name != "u"]
     require_leading(name, parameters, taken, declared)
     later = later_parameters(parameters, len(taken))
     for parameter in (each for each in later if each.name in EXTRAS):
@@ -72,7 +82,33 @@ def signature_of(
         extras += [k for k in declared if k not in extras and k not in bound_names(function)]
     by_place = [p.name for p in later if p.kind == Parameter.POSITIONAL_ONLY and p.name in extras]
     named = [letter for letter in extras if letter not in by_place]
+    named += ["u"] if may_name_input and "u" not in taken else []
     return Signature(function, leading + extras, taken + by_place, named)
+
+
+def asks_for_input(output: Any) -> bool:
+    """Whether a user's output takes `u`. An argument with a default keeps that default."""
+    if isinstance(output, ca.Function):
+        return "u" in input_names(output)[1:]
+    parameters = parameters_of(output)
+    return _has_input_second(parameters) or any(
+        each.name == "u" and each.default is Parameter.empty and each.kind not in _ANY_NUMBER
+        for each in parameters[1:]
+    )
+
+
+def has_feedthrough(output: ca.Function) -> bool:
+    """Whether a `System`'s output takes `u`, which then follows `x`."""
+    return "u" in output.name_in()
+
+
+def _has_input_second(parameters: Sequence[Parameter]) -> bool:
+    return any(
+        each.kind in _POSITIONAL
+        and each.default is Parameter.empty
+        and each.name not in (*EXTRAS, "t", "dt")
+        for each in parameters[1:2]
+    )
 
 
 def parameters_of(function: Any) -> list[Parameter]:
@@ -238,5 +274,5 @@ def _listed(names: Any) -> str:
 
 
 def applied(function: ca.Function, *leading: Any, extras: Mapping[str, Any]) -> Any:
-    """Call a `System`'s function with those of `extras` that it takes."""
+    """Call a `System`'s function with those of `extras` that it takes. An output's `u` is one."""
     return function(*leading, *(extras[letter] for letter in function.name_in()[len(leading) :]))

@@ -43,7 +43,7 @@ class SpotChecks:
         system = self._system
         if not (state.clip(*system.state_bounds) == state).all():
             return None  # Nothing is claimed out there.
-        named = dict(zip(extra_bounds(system), extras, strict=True))
+        named = dict(zip(extra_bounds(system), extras, strict=True), u=action)
         for name in "dynamics", "output", "constraints":
             graph = getattr(system, name)
             if (written := origin_of(graph).written) is None:

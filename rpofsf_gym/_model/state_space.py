@@ -27,11 +27,10 @@ def state_equation(name: str, model: Any, is_discrete: bool) -> Callable[[Any, A
     return lambda x, u: a @ x + b @ u
 
 
-def output_equation(model: Any) -> Callable[[Any], Any]:
-    if np.any(model.D):
-        raise InvalidInputError(
-            "output: expected a StateSpace with D = 0, since the measurement comes before the "
-            "action. Take D u off your measurements, and pass output=lambda x: C @ x."
-        )
+def output_equation(model: Any) -> Callable[..., Any]:
+    """`D` multiplies the last action, since a measurement comes before the next one is chosen."""
     c = ca.DM(np.asarray(model.C, float))
+    if np.any(model.D):
+        d = ca.DM(np.asarray(model.D, float))
+        return lambda x, u: c @ x + d @ u
     return lambda x: c @ x

@@ -1,8 +1,10 @@
 """The description of a plant."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -15,7 +17,7 @@ from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array, Box, frozen
 from .integrators import Flow, flow_of, with_flow
 from .noise import read_noise
-from .signatures import EXTRAS, applied
+from .signatures import EXTRAS, applied, asks_for_input, parameters_of
 from .state_space import is_state_space, output_equation, state_equation
 from .tracing import Range, trace
 
@@ -30,7 +32,8 @@ class System:
     Attributes:
         dynamics: `(x, u) -> x_next`, written with NumPy or CasADi; or a discrete-time
             `StateSpace`. `rk4` makes one from an ODE.
-        output: `x -> y`, linear or not. If it is omitted, that of the `StateSpace`.
+        output: `x -> y` or `(x, u) -> y`, linear or not. Its `u` is the action that was last
+            applied, and zero at a reset. If it is omitted, that of the `StateSpace`.
         state_bounds: `(low, high)`: the safe box. Either end may be infinite.
         input_bounds: `(low, high)` for the input.
         process_noise: Half-widths of a box added to `x_next`, a pair `(-w, w)`, or a matrix `E`
@@ -122,9 +125,7 @@ class System:
             flow = Flow(ode, flow.dt)
         dynamics = trace("dynamics", step, ranges, extras, one_per_state("dynamics", "values"))
         _require_finite(dynamics, centre, extras)
-        outputs = functools.partial(_limited, "output", most=check.MAX_OUTPUTS, what="outputs")
-        output = trace("output", sensor, ranges[:1], extras, outputs)
-        _require_finite(output, centre[:1], extras)
+        output = _traced_output(sensor, ranges, extras)
         constraints = None
         if self.constraints is not None:
             rows = functools.partial(
@@ -214,6 +215,37 @@ def fingerprint_of(system: System) -> str:
     return system._fingerprint
 
 
+def with_zero(inputs: Box) -> Box:
+    """The box of the `u` that an output receives, which is zero at a reset."""
+    return np.minimum(inputs[0], 0.0), np.maximum(inputs[1], 0.0)
+
+
+def _traced_output(sensor: Any, ranges: Sequence[Range], extras: Mapping[str, Box]) -> ca.Function:
+    states, inputs = ranges
+    state, action = (np.mean(each.usual, axis=0) for each in ranges)
+    outputs = functools.partial(_limited, "output", most=check.MAX_OUTPUTS, what="outputs")
+    if asks_for_input(sensor):
+        received, zero = with_zero(inputs.bounds), np.zeros_like(action)
+        last_input = Range(received, received, (zero, zero))
+        output = trace("output", sensor, [states, last_input], extras, outputs)
+        _require_finite(output, [state, action], extras)
+        _require_finite(output, [state, zero], extras, "for u = 0, which it gets at a reset")
+        return output
+    output = trace("output", sensor, [states], extras, outputs)
+    _require_finite(output, [state], extras)
+    if any(parameter.name == "u" for parameter in parameters_of(sensor)[1:]):
+        # Such a `u` has a default, which it keeps. That may surprise, if the function reads it.
+        with contextlib.suppress(InvalidInputError):
+            given = functools.partial(sensor, u=0.17 * inputs.bounds[0] + 0.83 * inputs.bounds[1])
+            if trace("output", given, [states], extras, outputs).serialize() != output.serialize():
+                warnings.warn(
+                    "output has a default for u, and runs on that default. To give it the action "
+                    "that was last applied, take out the default. Otherwise rename the argument.",
+                    stacklevel=5,
+                )
+    return output
+
+
 def _states(bounds: Any, angles: Any) -> tuple[Box, tuple[int, ...]]:
     low, high = check.as_ends("state_bounds", bounds, finite=False)
     listed = [] if angles is None else np.ravel(np.array(angles, object)).tolist()
@@ -267,14 +299,17 @@ def _require_use(extras: Mapping[str, Box], functions: Sequence[ca.Function | No
 
 
 def _require_finite(
-    function: ca.Function, centre: Sequence[Array], extras: Mapping[str, Box]
+    function: ca.Function,
+    centre: Sequence[Array],
+    extras: Mapping[str, Box],
+    where: str = "at their centre",
 ) -> None:
     middles = {letter: np.mean(box, axis=0) for letter, box in extras.items()}
     value = applied(function, *centre, extras=middles).full().ravel()
     if not np.isfinite(value).all():
         raise InvalidInputError(
             f"{function.name()}: expected finite values inside the bounds, "
-            f"got {value} (NaN or infinity) at their centre"
+            f"got {value} (NaN or infinity) {where}"
         )
 
 

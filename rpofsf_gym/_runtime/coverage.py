@@ -132,7 +132,13 @@ class _Pair:
         return np.array([applied(function, *leading, extras=parts | d).full() for d in draws])
 
     def _both(self, name: str) -> tuple[Array, Array]:
-        own, certified = (self._values(s, name, self._points) for s in (self._own, self._certified))
+        points = self._points
+        if name == "output":
+            # An output that takes `u` gets zero at a reset, which may lie outside the input bounds.
+            at_reset = points.copy()
+            at_reset[self._ends[0] : self._ends[1]] = 0.0
+            points = np.hstack([points, at_reset])
+        own, certified = (self._values(s, name, points) for s in (self._own, self._certified))
         return own, certified
 
     def is_same(self, name: str) -> bool:

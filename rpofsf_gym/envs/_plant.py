@@ -167,15 +167,18 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
 
 
 def _simulation(system: System, between: bool) -> tuple[ca.Function, ca.Function]:
-    """`(x, noise) -> y` and `(x, u, noise) -> [next x; next y; violation depth]`, with extras."""
+    """`(x, noise) -> first y` and `(x, u, noise) -> [next x; next y; depth]`, with extras."""
     extras = symbols_for(system)
     process, sensor = noise_matrix(system.process_noise), noise_matrix(system.measurement_noise)
     state, action = ca.SX.sym("x", system.n_states), ca.SX.sym("u", system.n_inputs)
     push, error = ca.SX.sym("w", process.shape[1]), ca.SX.sym("v", sensor.shape[1])
-    reading = applied(system.output, state, extras=extras) + (
-        ca.DM(sensor) @ error if sensor.size else 0
-    )
-    measure = dense_function("measure", [state, error, *extras.values()], [reading])
+
+    def reading(at: ca.SX, last_input: ca.SX) -> ca.SX:
+        exact = applied(system.output, at, extras=extras | {"u": last_input})
+        return exact + (ca.DM(sensor) @ error if sensor.size else 0)
+
+    first = reading(state, ca.SX.zeros(system.n_inputs))
+    measure = dense_function("measure", [state, error, *extras.values()], [first])
 
     least, most = system.input_bounds
     clipped = ca.fmin(ca.fmax(action, least), most)
@@ -183,7 +186,7 @@ def _simulation(system: System, between: bool) -> tuple[ca.Function, ca.Function
         ca.DM(process) @ push if process.size else 0
     )
     depth = violation_depth(step_excess(system, state, clipped, following, extras, between))
-    result = ca.vertcat(following, measure(following, error, *extras.values()), depth)
+    result = ca.vertcat(following, reading(following, clipped), depth)
     return measure, dense_function(
         "advance", [state, action, ca.vertcat(push, error), *extras.values()], [result]
     )

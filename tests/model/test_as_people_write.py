@@ -202,8 +202,7 @@ def test_each_remedy_for_a_state_space_works():
     for dynamics in (flowing.sample(0.2), rp.rk4(flowing, 0.2)):
         system = double_integrator(dynamics=dynamics, output=flowing)
         assert value(system.dynamics, [0, 1], 1) == pytest.approx([0.22, 1.2])
-    with pytest.raises(rp.InvalidInputError, match="D = 0"):
-        double_integrator(dynamics=through, output=None)
+    assert value(double_integrator(dynamics=through, output=None).output, [1, 2], 3) == 4
     assert double_integrator(dynamics=through, output=lambda x: C @ x).n_outputs == 1
 
 

@@ -35,7 +35,7 @@ import rpofsf_gym as rp
         ({"dynamics": lambda x, u: [1 / x[0], u[0]]}, "dynamics: expected finite"),
         ({"dynamics": lambda x, u: [x[5], u[0]]}, "dynamics: expected a function"),
         ({"dynamics": rp.rk4(lambda x, u: [u[0]], 0.1)}, "ode: expected 2 derivatives"),
-        ({"output": lambda x, u: [x[0]]}, r"output: expected a function of \(x\)"),
+        ({"output": lambda x, u, v: [x[0]]}, r"output: expected a function of \(x, u\)"),
         ({"output": None}, "output: expected a function"),
         ({"equilibrium": ([0], [0])}, r"equilibrium \(x\): expected shape \(2,\)"),
         ({"state_names": "ab"}, "state_names: expected 2 strings"),

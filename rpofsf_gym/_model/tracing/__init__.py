@@ -82,7 +82,9 @@ def trace(
     if name == "constraints":
         result = as_excesses(result, truths)
     truths = [name == "constraints" and truth for truth in truths]
-    graph = dense_function(name, symbols, [ca.cse(result)], letters if signature.extras else None)
+    # Only its name tells an output's `u` from a `w`, `p` or `c` in that place.
+    is_named = signature.extras or (name == "output" and "u" in letters)
+    graph = dense_function(name, symbols, [ca.cse(result)], letters if is_named else None)
     _require_no_nan(name, graph)
     _require_no_integrator(name, graph)
     require_assumptions(noted, ca.vertcat(*symbols), np.array(bounds), np.array(usual))
