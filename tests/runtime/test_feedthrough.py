@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 import pickle
 
 import casadi as ca
@@ -13,6 +14,7 @@ from helpers import METHODS, value
 import rpofsf_gym as rp
 from rpofsf_gym._model.lifting import lift
 from rpofsf_gym._model.spot_checks import SpotChecks
+from rpofsf_gym._runtime import specs
 from rpofsf_gym.benchmark._identity import lasting_digest
 
 SMALL = ([-0.05], [0.05])
@@ -150,6 +152,10 @@ PLANTS = {
         "output": lambda x, u, w: [x[0] + 0.1 * (1 + w[0]) * u[0]],
         "disturbances": SMALL,
     },
+    "an unknown gain": {
+        "output": lambda x, u, p: [x[0] + 0.1 * (1 + p[0]) * u[0]],
+        "parameters": SMALL,
+    },
     "a known gain": {"output": lambda x, u, c: [x[0] + (0.1 + c[0]) * u[0]], "context": SMALL},
     "a given equilibrium": {
         "dynamics": lambda x, u: step(x, u - 0.5),
@@ -180,8 +186,11 @@ def test_the_limits_hold_between_the_samples():
 
 def test_a_state_with_no_limit_may_be_read_together_with_the_input():
     free = ([-np.inf, -1.0], [np.inf, 1.0])
-    system = cart(output=lambda x, u: [x[0] + u[0], x[1] + 0.2 * u[0]], state_bounds=free,
-                  measurement_noise=5e-3)  # fmt: skip
+    system = cart(
+        output=lambda x, u: [x[0] + u[0], x[1] + 0.2 * u[0]],
+        state_bounds=free,
+        measurement_noise=5e-3,
+    )
     assert drive(system) > 3
 
 
@@ -200,6 +209,23 @@ def test_the_user_sees_only_the_plant_s_own_states():
     envs.reset(seed=0)
     estimates, *_, info = envs.step(np.ones((2, 1), np.float32))
     assert estimates.shape == (2, 2) and info["certified"].all()
+
+
+def test_a_certificate_survives_a_file_and_an_env_s_spec(tmp_path):
+    certificate = rp.synthesize(cart())
+    certificate.save(tmp_path / "cart.json")
+    assert rp.Certificate.load(tmp_path / "cart.json", cart()).margins == certificate.margins
+    recorded = json.loads(json.dumps(specs.recorded(certificate)))
+    assert specs.certificate_from(recorded).system == cart()
+
+
+def test_the_remembered_input_takes_nothing_from_the_input_s_range():
+    for name in ("nonlinear", "zero is no action"):
+        system = cart(**PLANTS[name])
+        for end in system.input_bounds:
+            safety = rp.SafetyFilter(rp.synthesize(system))
+            safety.reset([0.0])
+            assert safety.certify(end).correction < 1e-5
 
 
 def test_a_pickled_wrapper_remembers_the_last_action():
