@@ -16,11 +16,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import rpofsf_gym as rp
+from rpofsf_gym._model.signatures import has_feedthrough
 from rpofsf_gym._trusted.certificate import proof_of
 
 ENDINGS = "equilibrium", "motion", "standstill", "orbit"
 _LETTERS = {"w": "disturbances", "p": "parameters", "c": "context"}
 _STEPS, _HELD_CORNERS, _FLIPPED_STEPS = 70, 8, 6
+# Tests name lower seeds for what they draw, so only from here on may an output take `u`.
+_FIRST_FEEDTHROUGH_SEED = 100
 
 
 class Case(NamedTuple):
@@ -49,6 +52,30 @@ def _term(rng: np.random.Generator, factors: dict[str, Any], size: float) -> tup
         return size * sum(named[letter][0] * factors[name](x, u) for letter, name in parts)
 
     return term, [f"{letter}*{name}" for letter, name in parts]
+
+
+def _with_feedthrough(seed: int, output: Any, letters: set[str], largest: float) -> tuple[Any, str]:
+    """For some seeds, `output` plus a term in the last input; and that term's name.
+
+    It has a generator of its own, so that the seed's other features stay as they are.
+    """
+    rng = np.random.default_rng([seed, 1])
+    if seed < _FIRST_FEEDTHROUGH_SEED or rng.random() < 0.5:
+        return output, ""
+    terms: dict[str, Callable[..., Any]] = {
+        "u": lambda share, x, named: share,
+        "u*u": lambda share, x, named: share + 0.3 * share**2,
+        "u*cos": lambda share, x, named: share * (1 + 0.05 * np.cos(x[-1])),
+    }
+    for letter in sorted(letters):
+        terms[f"u*{letter}"] = lambda share, x, named, k=letter: share * (1 + 0.05 * named[k][0])
+    name = str(rng.choice(list(terms)))
+
+    def fed_through(x: Any, u: Any, **named: Any) -> Any:
+        first, second, *rest = output(x, **named)
+        return [first, second + 0.1 * terms[name](u[0] / largest, x, named), *rest]
+
+    return fed_through, name
 
 
 def draw(seed: int) -> Case:
@@ -89,7 +116,9 @@ def draw(seed: int) -> Case:
     if is_discrete:
         levels = [np.linspace(a, b, 5) for a, b in zip(*fields["input_bounds"], strict=True)]
         fields["actions"] = list(itertools.product(*levels))
-    functions = {"dynamics": rp.rk4(ode, dt), "output": output, "constraints": constraints}
+    sensor, fed = _with_feedthrough(seed, output, used, fields["input_bounds"][1][0])
+    in_output += [fed] if fed else []
+    functions = {"dynamics": rp.rk4(ode, dt), "output": sensor, "constraints": constraints}
     between = bool(rng.random() < 0.2)
     flags = {"angle": has_angle, "discrete": is_discrete, "between samples": between}
     features = f"{ending}, f {in_dynamics}, h {in_output}, g {in_limit}, " + ", ".join(
@@ -140,8 +169,11 @@ class Attack:
         named = {"w": signs[0, -1:], "p": signs[1, :1], "c": 0.7 * signs[1, 1:2]}
         x = np.where(signs[0, :n] > 0, system.initial_state[1], system.initial_state[0])
 
+        u = np.zeros(system.n_inputs)
+
         def measured(row: Any) -> Any:
-            return functions["output"](x, **named) + system.measurement_noise * row[n:-1]
+            leading = (x, u) if has_feedthrough(system.output) else (x,)
+            return functions["output"](*leading, **named) + system.measurement_noise * row[n:-1]
 
         loop.may_plan = True
         safety.reset(measured(signs[0]), context=named["c"] if system.context else None)

@@ -9,6 +9,8 @@ import rpofsf_gym as rp
 
 # Every ending, and each feature with several of them. `benchmarks/combinations.py` runs more.
 SEEDS = [0, 2, 6, 7, 9, 25, 57, 97]
+# The same with an output that takes `u`.
+SEEDS += [208, 217, 406, 504, 599]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
