@@ -50,7 +50,10 @@ class OwnsArrays:
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
             # Only a shallow copy hands the parcels over unopened.
-            setattr(self, name, value.array if isinstance(value, _Parcel) else value)
+            self._restore(name, value.array if isinstance(value, _Parcel) else value)
+
+    def _restore(self, name: str, value: Any) -> None:
+        vars(self)[name] = value
 
 
 class _Parcel:

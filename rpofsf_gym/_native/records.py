@@ -73,6 +73,10 @@ class Record(OwnsArrays):
         local = "slot_views", "_as_parameter_", "_built"
         return state | {k: value for k, value in super().__getstate__().items() if k not in local}
 
+    def _restore(self, name: str, value: Any) -> None:
+        """A field also writes its slots."""
+        setattr(self, name, value)
+
 
 def kind_of(annotation: Any) -> Any:
     """How machine code sees a value with this annotation; None if it does not."""
