@@ -12,18 +12,24 @@ import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import rpofsf_gym as rp
 from rpofsf_gym._model.signatures import has_feedthrough
+from rpofsf_gym._search.synthesis import search
 from rpofsf_gym._trusted.certificate import proof_of
+from rpofsf_gym._trusted.endings.orbits import Orbits
+from rpofsf_gym._trusted.endings.steady import SteadyCourses
 
 ENDINGS = "equilibrium", "motion", "standstill", "orbit"
 _LETTERS = {"w": "disturbances", "p": "parameters", "c": "context"}
 _STEPS, _HELD_CORNERS, _FLIPPED_STEPS = 70, 8, 6
 # Tests name lower seeds for what they draw, so only from here on may an output take `u`.
 _FIRST_FEEDTHROUGH_SEED = 100
+# From here on, plants end on a budget where they could end in a region.
+_FIRST_BUDGET_SEED = 1000
 
 
 class Case(NamedTuple):
@@ -210,7 +216,7 @@ class Attack:
         margins = plan.margins[backup.step] if backup.step < plan.steps else plan.lasting
         if backup.has_ended and "standstill" in ending.description:
             return 0.0
-        if backup.has_ended and "orbit" in ending.description:
+        if backup.has_ended and isinstance(ending, Orbits | SteadyCourses):
             margins = margins + plan.radius * ending.reaches[plan.region]
         offset = _turned(self._case.system, x - vars(backup)["_point"][: len(x)]) / 2
         offset[list(self._tube.model.ignored)] = 0.0
@@ -246,12 +252,19 @@ def _turned(system: rp.System, offset: Any) -> Any:
     return 2 * abs(offset)
 
 
+def _certified(case: Case, seed: int) -> rp.Certificate:
+    if seed < _FIRST_BUDGET_SEED:
+        return rp.synthesize(case.system, between_samples=case.between_samples)
+    with mock.patch.object(search, "_on_regions", return_value=None):
+        return rp.Certificate(search.search(case.system, "auto", None, case.between_samples))
+
+
 def attack(seed: int, report: Callable[[str], Any] = print) -> Outcome | None:
     """None if the plant is refused, or has no plan from its start."""
     case, rng = draw(seed), np.random.default_rng(seed)
     try:
         with warnings.catch_warnings(action="ignore"):
-            certificate = rp.synthesize(case.system, between_samples=case.between_samples)
+            certificate = _certified(case, seed)
         outcome = Attack(case, certificate, int(rng.choice([0, 3, 12]))).worst(rng)
     except (rp.SynthesisError, rp.UncertifiableStartError) as error:
         report(f"{seed}: {case.features}: refused: {str(error)[:90]!r}")
@@ -263,7 +276,8 @@ def attack(seed: int, report: Callable[[str], Any] = print) -> Outcome | None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", nargs="*", type=int, default=range(200))
+    on_budgets = [seed for seed in range(1000, 1100) if seed % len(ENDINGS) < 2]
+    parser.add_argument("seeds", nargs="*", type=int, default=[*range(200), *on_budgets])
     seeds = parser.parse_args().seeds
     outcomes = [o for seed in seeds if (o := attack(seed)) is not None]
     faults = sum(outcome.fault is not None for outcome in outcomes)

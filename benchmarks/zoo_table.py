@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+import survey
 import vehicles
 import zoo
 from harness import TimedWrapper, proposals, show, timed_synthesis
@@ -146,6 +147,11 @@ def charge(certificate: rp.Certificate) -> Outcome:
     return full > 0.95, f"charges to {full:.1%}"
 
 
+def position(certificate: rp.Certificate) -> Outcome:
+    gap = abs(drive(certificate, lambda x: [300 * (0.15 - x[0]) - 30 * x[1]], 300)[-1, 0] - 0.15)
+    return gap < 0.02, f"a PD law ends {gap:.3f} m from 0.15"
+
+
 def gymnasium_pendulum() -> zoo.Plant:
     return zoo.pendulum(trig=True) | {
         "angles": [0],
@@ -189,6 +195,10 @@ CASES = {
     "battery": Case(zoo.battery),
     "battery, no drift": Case(lambda: zoo.battery(soc_noise=0), charge),
     "battery, current error": Case(vehicles.charger, charge),
+    "furuta": Case(survey.furuta),
+    "friction_stage": Case(survey.friction_stage, position),
+    "suspension": Case(survey.suspension),
+    "crazyflie": Case(survey.crazyflie),
 }
 
 

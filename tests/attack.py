@@ -10,6 +10,7 @@ from rpofsf_gym._model.signatures import applied
 from rpofsf_gym._native import Routine
 from rpofsf_gym._trusted.backup import Backup, wrapped
 from rpofsf_gym._trusted.endings.orbits import Orbits
+from rpofsf_gym._trusted.endings.steady import SteadyCourses
 from rpofsf_gym._trusted.plan import Transition
 
 
@@ -55,7 +56,8 @@ class Pursuit:
         is_own, ending = np.ones(len(rows), bool), self.tube.ending
         is_own[n : self.model.n] = False
         lasting = (
-            plan.lasting + isinstance(ending, Orbits) * plan.radius * ending.reaches[plan.region]
+            plan.lasting
+            + isinstance(ending, Orbits | SteadyCourses) * plan.radius * ending.reaches[plan.region]
         )
         for k in range(self.steps):
             action, point = backup.action(), backup._point

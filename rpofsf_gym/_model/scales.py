@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 
 from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array, Box
+from .graph import Graph
 from .lifting import Lifted, lift
 from .system import System
 
 # A bound this many times beyond what a manoeuvre covers says nothing of a state's size.
 _FAR = 30.0
 _LONGEST_MANOEUVRE, _USUAL_MANOEUVRE = 200, 20
+_KINKS = ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_IF_ELSE_ZERO
 
 
 class Scales(NamedTuple):
@@ -36,6 +38,7 @@ def scales_of(system: System | Lifted) -> Scales:
         x, u = ca.SX.sym("x", low.size), ca.SX.sym("u", least.size)
         slope = ca.Function("slope", [x, u], [ca.jacobian(system.dynamics(x, u), ca.vertcat(x, u))])
         gains = abs(np.nan_to_num(slope(start_of(system), (least + most) / 2).full(), posinf=0))
+        gains = np.where(gains > 0, gains, _chords_across_kinks(system))
     noise = abs(system.process_noise).sum(axis=1)
     # A manoeuvre lasts until full input has taken some state across its bounds.
     spans, inputs = [np.zeros(low.size)], (most - least) / 2
@@ -55,6 +58,19 @@ def scales_of(system: System | Lifted) -> Scales:
         half > _FAR * np.maximum(covered, np.minimum(spans[4 * steps + 10], 20 * covered))
     ) & (is_own & ~is_angle)
     return Scales(np.where(is_far, covered, half), is_far)
+
+
+def _chords_across_kinks(system: Lifted) -> Array:
+    """In a dead zone or a gap of backlash a slope is zero, though not beyond it."""
+    graph, n = Graph(system.dynamics), system.n_states
+    low, high = map(np.concatenate, zip(system.state_bounds, system.input_bounds, strict=True))
+    if not any(node.operation in _KINKS for node in graph.nodes):
+        return np.zeros((n, low.size))
+    middle = np.append(start_of(system), np.mean(system.input_bounds, axis=0))
+    is_bounded = np.eye(low.size, dtype=bool) & (high / 2 - low / 2 < 1e5)
+    ends = [np.where(is_bounded, end[:, None], middle[:, None]) for end in (low, high)]
+    below, above = (system.dynamics(end[:n], end[n:]).full() for end in ends)
+    return np.nan_to_num(abs(above - below) / (high - low), posinf=0)
 
 
 def start_of(system: System | Lifted) -> Array:

@@ -17,7 +17,7 @@ ESTIMATORS = ("auto", "set", "luenberger", "mhe")
 
 def make_estimator(name: str, proof: Proof, use_solver: bool = True) -> Estimator:
     # The estimator follows every state, also those that the tube ignores.
-    tube, model = proof.tube, model_of(proof.system)
+    tube, model = proof.tube, model_of(proof.system, order=proof.tube.model.order)
     if as_choice("estimator", name, ESTIMATORS) == "auto":
         name = "set" if tube.observer is None else "mhe"
     if name == "set":

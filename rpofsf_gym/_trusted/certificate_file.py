@@ -14,7 +14,7 @@ from .._support.validation import Array
 from .design import METHODS, version_of
 
 FORMAT = "rpofsf_gym certificate"
-VERSION = 3
+VERSION = 4
 MAX_BYTES = 32 * 2**20
 
 

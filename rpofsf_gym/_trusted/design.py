@@ -4,6 +4,7 @@ A design is a few named arrays, as in the certificate file. One of version 1 has
 equilibrium, at which all plans end. One of version 2 has regions, in which they stop anywhere.
 One of version 3 may have a standstill or orbits instead. It may also promise the limits
 `between_samples`, and cut the parameters into `cell_counts`, and have `expanded` regions.
+One of version 4 has steady courses, and the `orders` of the expansions along plans and in endings.
 """
 
 from collections.abc import Mapping
@@ -18,21 +19,30 @@ from .._support.validation import Array
 from .endings.equilibria import Equilibria, RegionDesign, unit_set
 from .endings.orbits import Cycles
 from .endings.standstill import Standstill
+from .endings.steady import CourseDesign
 from .estimation.observer import Observer, ObserverDesign
+from .intervals.series import HIGHEST_ORDER
+from .limits import NO_LIMIT
 from .model import Model, is_squarable, model_of
+from .tubes.frames import Frame
 from .tubes.lyapunov import LyapunovTube
 from .tubes.periodic import OrbitTube
 from .tubes.reachable import ReachableTube
 from .tubes.regional import RegionalTube
+from .tubes.steady import SteadyTube
 from .tubes.still import StillTube
 from .tubes.tube import Tube
 
 METHODS = ("reachable", "lyapunov", "local")
 MAX_REGIONS, MAX_PARTS, MAX_STATIONS = 512, 4096, 4096
 _PER_REGION = "equilibrium", "terminal_gain", "terminal_metric", "terminal_core", "terminal_region"
+_PER_COURSE = *_PER_REGION[:4], "terminal_radius", "terminal_widths"
+_GAINS = "feedback_gain", "observer_gain"
 
 
 def version_of(design: Mapping[str, Array]) -> int:
+    if "orders" in design:
+        return 4
     if {"between_samples", "cell_counts", "expanded", "standstill", "orbit_stations"} & set(design):
         return 3
     return 2 if "terminal_core" in design else 1
@@ -77,6 +87,10 @@ def _shapes(system: Lifted, method: str, design: Mapping[str, Array]) -> dict[st
         return shapes
     shapes = {name: (regions, *shape) for name, shape in shapes.items()}
     flags = {"ignored": (n,), "moving": (n,), "pinned": (), "gain_weights": (2 * n + m + p,)}
+    if method == "local" and "orders" in design:
+        del shapes["terminal_region"]
+        shapes |= {"terminal_radius": (regions,), "terminal_widths": (regions, n + m)}
+        shapes |= {"orders": (2,), "remainder_frame": (n, n)}
     return shapes | {"terminal_core": (regions, 2, n + m)} | flags
 
 
@@ -101,13 +115,19 @@ def prove(system: System, method: str, design: Mapping[str, Array]) -> Tube:
     try:
         with SYMBOLIC_LOCK, np.errstate(all="ignore"):
             ignored = np.flatnonzero(design.get("ignored", ())).tolist()
-            model = model_of(system, tuple(ignored), "between_samples" in design)
+            orders = design.get("orders", np.ones(2)).tolist()
+            if not set(orders) <= set(range(1, HIGHEST_ORDER + 1)):
+                raise CertificateError(f"orders: expected 1 to {HIGHEST_ORDER}, got {orders}")
+            model = model_of(system, tuple(ignored), "between_samples" in design, int(orders[0]))
             if "standstill" in design:
                 return StillTube(Standstill(model, design["standstill"]))
             if "orbit_stations" in design:
                 return _orbit_tube(model, design)
             is_listed = "terminal_core" in design
-            tube = _tube(model, method, design if is_listed else _as_one_region(model, design))
+            if "orders" in design:
+                tube = _steady_tube(model, design)
+            else:
+                tube = _tube(model, method, design if is_listed else _as_one_region(model, design))
             require_room(tube)
             return tube
     except np.linalg.LinAlgError as error:
@@ -134,14 +154,27 @@ def _as_one_region(model: Model, design: Mapping[str, Array]) -> dict[str, Array
     return {name: array[None] if name in listed else array for name, array in whole.items()}
 
 
+def _opened(model: Model, boxes: Array) -> Array:
+    """JSON has no infinity, so a box stores a number past any limit at an open end."""
+    boxes = np.where(abs(boxes) >= NO_LIMIT, np.copysign(np.inf, boxes), boxes)
+    boxes[:, :, np.flatnonzero(model.is_assumed)] = [[-np.inf], [np.inf]]
+    return boxes
+
+
+def _steady_tube(model: Model, design: Mapping[str, Array]) -> Tube:
+    arrays = {**design, "terminal_core": _opened(model, design["terminal_core"])}
+    if not (design["terminal_widths"] >= 0).all():
+        raise CertificateError("terminal_widths: expected numbers >= 0")
+    designs = [
+        CourseDesign(*each) for each in zip(*(arrays[name] for name in _PER_COURSE), strict=True)
+    ]
+    moving = np.flatnonzero(design["moving"]).tolist()
+    frame = Frame(model, design["remainder_frame"], int(design["orders"][1]))
+    return SteadyTube(model, frame, designs, moving, *(design[name] for name in _GAINS))
+
+
 def _tube(model: Model, method: str, design: Mapping[str, Array]) -> Tube:
-    # JSON has no infinity, so a box that is open at one end stores a number past any limit there.
-    opened = {
-        name: np.where(abs(design[name]) >= 1e30, np.copysign(np.inf, design[name]), design[name])
-        for name in ("terminal_core", "terminal_region")
-    }
-    for box in opened.values():
-        box[:, :, np.flatnonzero(model.is_assumed)] = [[-np.inf], [np.inf]]
+    opened = {name: _opened(model, design[name]) for name in ("terminal_core", "terminal_region")}
     if model.between_samples:
         # These bounds are computed, so their last digits may differ from when the file was made.
         opened["terminal_region"] = opened["terminal_region"].clip(*model.limits.box)

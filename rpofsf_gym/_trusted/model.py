@@ -66,6 +66,7 @@ class Model(Record, Shared):
         ignored: States that have no limit and that nothing else depends on. The model holds them
             at zero, with the outputs that read them. Safety on it is safety on the plant.
         between_samples: Whether to add the rows that keep the ODE's solution inside the limits.
+        order: That of the expansions near a point.
 
     Attributes:
         process_noise: The declared matrix `E`, and `measurement_noise` the matrix `F`.
@@ -105,8 +106,11 @@ class Model(Record, Shared):
     carried: Vector
     exact_limits: Limits
 
-    def __init__(self, system: Lifted, ignored: tuple[int, ...], between_samples: bool) -> None:
+    def __init__(
+        self, system: Lifted, ignored: tuple[int, ...], between_samples: bool, order: int = 1
+    ) -> None:
         self.system, self.ignored, self.between_samples = system, ignored, between_samples
+        self.order = order
         self.n, self.m, self.p = n, m, _ = system.n_states, system.n_inputs, system.n_outputs
         self._read_functions()
         size, is_far = scales_of(system)
@@ -156,15 +160,15 @@ class Model(Record, Shared):
 
     def _read_functions(self) -> None:
         system, ignored = self.system, list(self.ignored)
-        self.dynamics, self.output = Map(system.dynamics), Map(system.output)
+        self.dynamics, self.output = (Map(f, self.order) for f in (system.dynamics, system.output))
         process, sensor = map(noise_matrix, (system.process_noise, system.measurement_noise))
         self.is_dropped = np.asarray(self.output.reads[:, ignored].any(axis=1))
         if ignored:
             is_ignored = np.isin(np.arange(self.n), ignored)
             if self.dynamics.reads[~is_ignored][:, ignored].any():
                 raise CertificateError("another state depends on one that the design ignores")
-            self.dynamics = Map(_without(system.dynamics, is_ignored))
-            self.output = Map(_without(system.output, self.is_dropped))
+            self.dynamics = Map(_without(system.dynamics, is_ignored), self.order)
+            self.output = Map(_without(system.output, self.is_dropped), self.order)
             process = noise_matrix(process * ~is_ignored[:, None])
             # Any bound holds for a reading of zero; this one tells a search to leave it alone.
             sensor = noise_matrix(
@@ -299,17 +303,20 @@ class Model(Record, Shared):
 
 
 def model_of(
-    system: System | Lifted, ignored: tuple[int, ...] = (), between_samples: bool = False
+    system: System | Lifted,
+    ignored: tuple[int, ...] = (),
+    between_samples: bool = False,
+    order: int = 1,
 ) -> Model:
     return _model_of(
-        lift(system) if isinstance(system, System) else system, ignored, between_samples
+        lift(system) if isinstance(system, System) else system, ignored, between_samples, order
     )
 
 
 @functools.lru_cache(maxsize=16)
-def _model_of(system: Lifted, ignored: tuple[int, ...], between_samples: bool) -> Model:
+def _model_of(system: Lifted, ignored: tuple[int, ...], between_samples: bool, order: int) -> Model:
     with SYMBOLIC_LOCK:
-        return Model(system, ignored, between_samples)
+        return Model(system, ignored, between_samples, order)
 
 
 def is_squarable(sizes: Array) -> bool:

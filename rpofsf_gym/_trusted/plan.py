@@ -56,6 +56,7 @@ class Plan(Record):
         level: How large its sliding states and readings may grow; see `model`.
         margins: For each step, how far the true value of each linear row can lie from the plan's.
         lasting: The same for all steps from the handover on.
+        slopes: `[A, B]` of the backup's observer for each step, and `seen` its `C` after the step.
         radius: Of the ending's set around the goal.
         shift: The whole turns by which the goal's angles lie from the region.
         motion: How far the goal moves in each step.
@@ -75,6 +76,8 @@ class Plan(Record):
     level: float
     margins: Matrix
     lasting: Vector
+    slopes: Stack
+    seen: Stack
     radius: float
     shift: Vector
     motion: Vector
@@ -85,6 +88,7 @@ class Plan(Record):
         self.offset, self.start, self.motion = np.zeros(n), np.zeros(n), np.zeros(n)
         self.points, self.margins = np.zeros((horizon + 1, n + m)), np.zeros((horizon + 1, rows))
         self.feedback, self.observer = np.zeros((gains, m, n)), np.zeros((gains, n, model.p))
+        self.slopes, self.seen = np.zeros((gains, n, n + m)), np.zeros((gains, model.p, n))
         self.shift = np.zeros(n + m)
 
 
@@ -117,3 +121,5 @@ def copy_plan(source: Plan, target: Plan) -> None:
     for k in range(min(source.handover, len(source.feedback))):
         copy_rows(source.feedback[k], target.feedback[k], len(source.action))
         copy_rows(source.observer[k], target.observer[k], len(source.start))
+        copy_rows(source.slopes[k], target.slopes[k], len(source.start))
+        copy_rows(source.seen[k], target.seen[k], source.seen.shape[1])

@@ -82,7 +82,7 @@ def test_a_failure_names_its_cause(changes, message):
 def test_each_remedy_for_a_tube_that_overflows_works(method):
     noisy = double_integrator(process_noise=[0.05, 0.1], measurement_noise=[0.25])
     with pytest.raises(
-        rp.SynthesisError, match=r"overflows the limit on .*Less noise.*wider limit"
+        rp.SynthesisError, match=r"overflows? the limit on .*Less noise.*wider limit"
     ):
         rp.synthesize(noisy, method=method)
     quiet = dataclasses.replace(noisy, process_noise=[0.005, 0.01], measurement_noise=[0.025])

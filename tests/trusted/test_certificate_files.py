@@ -5,6 +5,7 @@ import os
 
 import numpy as np
 import pytest
+import survey
 import uncertain_plants
 import vehicles
 from helpers import (
@@ -20,6 +21,7 @@ from helpers import (
     system_of,
 )
 from plants import double_integrator
+from zoo_table import stress
 
 import rpofsf_gym as rp
 from rpofsf_gym._search.synthesis import _synthesize, cache, search
@@ -49,7 +51,7 @@ def test_a_saved_certificate_behaves_the_same(tmp_path, method):
 @pytest.mark.parametrize(
     ("method", "version"),
     # The paper's method needs nothing that version 1 lacks.
-    [(m, v) for m in METHODS for v in range(1, files.VERSION + 1) if m != "lyapunov" or v == 1],
+    [(m, v) for m in METHODS for v in (1, 2, 3) if m != "lyapunov" or v == 1],
 )
 def test_files_of_every_version_load(method, version):
     certificate = load(kept(method, version))
@@ -71,6 +73,12 @@ def test_each_kind_of_design_of_version_3_loads_and_serves(kind, system):
     )
     _, infos = episodes(env, lambda _: env.action_space.high / 2, 30)
     assert not all(info["intervened"] for info in infos)
+
+
+def test_the_newest_version_has_a_sample_that_serves():
+    system = rp.System(**survey.furuta())
+    found = stress(rp.Certificate.load(kept("budget", files.VERSION), system), 100)
+    assert found.violations == found.uncertified == 0 and found.on_stored_plan < 0.3
 
 
 def test_a_stored_certificate_of_a_strongly_nonlinear_plant_still_flies():

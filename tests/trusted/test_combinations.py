@@ -11,6 +11,8 @@ import rpofsf_gym as rp
 SEEDS = [0, 2, 6, 7, 9, 25, 57, 97]
 # The same with an output that takes `u`.
 SEEDS += [208, 217, 406, 504, 599]
+# The same with a budget for the ending.
+SEEDS += [1004, 1008, 1013]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

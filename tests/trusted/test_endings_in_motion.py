@@ -283,5 +283,5 @@ def test_a_unicycle_s_turn_holds_the_worst_noise_and_its_angle_is_proved_for_man
     )
     checker.proposal.feedback[:], checker.proposal.observer[:] = 0, 0
     assert Pursuit(tube, checker, 45).worst(targets=[44])[:, :2].max() > 0.4
-    assert checker.accepted.level > 512 and tube.ending.next_point(checker.accepted, goal, 2000)[1]
-    assert not tube.ending.next_point(checker.accepted, goal, 20_000)[1]
+    used = [tube.ending.next_point(checker.accepted, goal, later)[1] for later in (2000, 20_000)]
+    assert checker.accepted.level > 512 and used[0] < 1 < used[1]

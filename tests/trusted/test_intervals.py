@@ -56,9 +56,9 @@ def values_hold(function, cases, rng):
     return bounded
 
 
-def expansions_hold(function, cases, rng):
+def expansions_hold(function, cases, rng, order=1):
     graph, bounded = Graph(function), 0
-    expansion = Expansion(Expandable(graph))
+    expansion = Expansion(Expandable(graph, order))
     for low, high in cases:
         expansion.point[:] = centre = np.add(low, high) / 2
         expansion.reach[:] = (1 + 1e-15) * np.maximum(high - centre, centre - low)

@@ -5,7 +5,7 @@ import ast
 from mutation import TRUSTED, read_mutants
 
 # Interfaces, storage and messages, on which no proof rests.
-UNGUARDED = {"__init__", "certificate", "certificate_file", "ending", "singularities", "tube"}
+UNGUARDED = {"__init__", "certificate", "certificate_file", "singularities", "tube"}
 
 
 def test_each_mutant_still_applies():

@@ -11,6 +11,7 @@ from ..._support.validation import Array
 from ..._trusted.endings.ending import Ending
 from ..._trusted.endings.equilibria import Equilibria
 from ..._trusted.endings.orbits import Orbits
+from ..._trusted.endings.steady import SteadyCourses
 from ..._trusted.plan import Plan
 from ..._trusted.tubes.tube import Tube
 from ..riccati import lqr
@@ -55,7 +56,7 @@ class Goals(Record, Shared):
         ending, model, half = tube.ending, tube.model, tube.model.limits.half_width
         self.nearness = np.append(1 - model.is_assumed, np.ones(model.m)) / half
         self.families = np.zeros(ending.regions, int)
-        if isinstance(ending, Equilibria):
+        if isinstance(ending, Equilibria | SteadyCourses):
             self._follow_equilibria(ending, is_pinned)
         else:
             self._follow_the_state(ending)
@@ -63,7 +64,7 @@ class Goals(Record, Shared):
             np.linalg.pinv(ending.metrics @ self.tangents[:, : model.n], 1e-6) @ ending.metrics
         )
 
-    def _follow_equilibria(self, ending: Equilibria, is_pinned: bool) -> None:
+    def _follow_equilibria(self, ending: Equilibria | SteadyCourses, is_pinned: bool) -> None:
         model, n, half = ending.model, ending.model.n, ending.model.limits.half_width
         self.gains, self.follows_state = ending.gains, bool(ending.is_moving.any())
         self.is_curved = model.has_assumed or not (is_pinned or model.dynamics.is_affine)
@@ -217,7 +218,7 @@ def distance(goals: Goals, plan: Plan, state: Vector, offsets: Vector) -> float:
 @native
 def largest_radius(goals: Goals, plan: Plan, lasting: Vector) -> float:
     """Of an ending around the goal, as far as the boxes go."""
-    ending, region, radius = goals.ending, plan.region, math.inf
+    ending, region, radius = goals.ending, plan.region, goals.ending.radii[plan.region]
     for i in range(len(plan.goal)):
         value = plan.goal[i] - turned(goals, region, plan.goal, i)
         room = min(value - ending.boxes[region, 0, i], ending.boxes[region, 1, i] - value)

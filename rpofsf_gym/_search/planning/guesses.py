@@ -1,5 +1,7 @@
 """Guessing a plan's margins before there is a plan. A wrong guess can only reject plans."""
 
+import math
+
 import numpy as np
 
 from ..._native import Matrix, Record, Stack, native, run
@@ -90,6 +92,7 @@ def learn(guesses: Guesses, plan: Plan, is_accepted: bool, caution: float) -> No
     last = len(guesses.least) - 1
     # Where a plan may still settle for longer, its margins that last are not final either.
     is_final = len(plan.points) == last + 1 or plan.steps > last
+    is_final = is_final and plan.lasting[0] < math.inf
     for k in range(last + is_final if guesses.is_local else 0):
         for row in range(len(plan.lasting)):
             proved = plan.lasting[row] if k == last else plan.margins[k, row]

@@ -222,7 +222,7 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
         if highest < 0.01 or not are_slopes_new or qp.radius < 3 * _LEAST_RADIUS:
             break
         qp.radius /= 3
-    radius, widest = qp.radius, math.inf
+    radius, widest = qp.radius, ending.radii[region]
 
     for i in range(n if are_slopes_new else 0):
         for j in range(n):

@@ -5,17 +5,27 @@ import time
 
 import numpy as np
 
-from ..._native import Record, Vector, entry, machine_code, native
+from ..._native import Matrix, Record, Vector, entry, machine_code, native
 from ..._support.symbolic import built_once
 from ..._support.validation import Array
 from ..._trusted.certificate import Proof
 from ..._trusted.checker import Checker
 from ..._trusted.design import is_pinned
-from ..._trusted.plan import Estimate
+from ..._trusted.plan import Estimate, copy, copy_rows
+from ..._trusted.tubes.steady import SteadyTube
+from ..._trusted.tubes.tube import Tube
 from .gains import Schedule
 from .goals import Goals, aim, nearest_region
 from .guesses import Guesses, expect
-from .rollouts import Proposer, feed_back, receivable, set_reference, start_with, try_law
+from .rollouts import (
+    Proposer,
+    feed_back,
+    follow_to_the_horizon,
+    receivable,
+    set_reference,
+    start_with,
+    try_law,
+)
 from .sqp import Sqp, begin, distance_to_target, is_cornered, is_tethered, iterate
 
 NO_PLAN, ROLLOUT, SQP = range(3)
@@ -25,7 +35,9 @@ USUAL_SOLVES, FIRST_SOLVES = 16, 30
 # discrete actions that are nearest to braking.
 _OTHER_REGIONS, _FIRST_ACTIONS = 3, 5
 # The steps of its ending along which a local tube may be followed, before the region's takes over.
-_SETTLING = 15
+_SETTLING, _LONGEST_SETTLING = 15, 60
+# The plans tried between halfway to one that failed and the stored one itself.
+_RETREATS = 3
 _LONGEST_SMOOTHING, _LOOK_AHEAD = 40, 4
 
 
@@ -36,6 +48,7 @@ class Planner(Record):
         starts_afresh: Whether to leave the last plan aside.
         region: The one to brake toward, or -1 for the nearest.
         tier: `NO_PLAN`, or what gave the plan that this search had accepted.
+        failed: The last reference of a search that found no plan, with `failed_goal`.
     """
 
     checker: Checker
@@ -47,6 +60,8 @@ class Planner(Record):
     may_switch: bool
     region: int
     tier: int
+    failed: Matrix
+    failed_goal: Vector
 
     def __init__(
         self,
@@ -57,10 +72,11 @@ class Planner(Record):
     ) -> None:
         tube, horizon = proof.tube, proof.horizon
         goals, schedule = guides(proof)
-        settling = _SETTLING if schedule.varies and not goals.is_restless else 0
+        settling = _settling_steps(tube) if schedule.varies and not goals.is_restless else 0
         self.checker = Checker(tube, horizon + settling, estimate, rounds_action)
         self.proposer = Proposer(self.checker, goals, Guesses(tube, horizon), schedule)
         self.sqp = Sqp(self.proposer)
+        self.failed, self.failed_goal = self.proposer.reference.copy(), self.proposer.goal.copy()
         self.target, self.region = self.sqp.target, -1
         self.smoothing = min(smoothing, horizon, _LONGEST_SMOOTHING)
         self._search, self._resume = machine_code(search), machine_code(resume)
@@ -108,6 +124,14 @@ class Planner(Record):
         return self.tier
 
 
+def _settling_steps(tube: Tube) -> int:
+    """A budget closes only on errors that have come close to the steady ones."""
+    if not isinstance(tube, SteadyTube):
+        return _SETTLING
+    slowest = max(tube.constants["feedback_rate"], tube.constants["observer_rate"])
+    return int(np.clip(2 / (1 - slowest), _SETTLING, _LONGEST_SETTLING))
+
+
 @built_once
 def guides(proof: Proof) -> tuple[Goals, Schedule]:
     design = proof.design
@@ -119,7 +143,7 @@ def guides(proof: Proof) -> tuple[Goals, Schedule]:
 def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool:
     """Try the rollouts, and then `solves` of the `allowed` QPs. True if more QPs could gain."""
     proposer, sqp = planner.proposer, planner.sqp
-    planner.tier, proposer.proofs, sqp.takes_any = NO_PLAN, 0, takes_any
+    planner.tier, proposer.proofs = NO_PLAN, 0
     sqp.takes_any = takes_any or planner.checker.model.is_discrete
     age = -1 if planner.starts_afresh else planner.checker.age
     expect(proposer.guesses, planner.checker, not 0 <= age <= 1)
@@ -145,6 +169,7 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
         return False
     has_other_ends = planner.checker.ending.regions > 1 or len(sqp.problem.curved_slopes) > 0
     planner.may_switch = has_other_ends and planner.region < 0
+    proposer.has_diverged = False
     begin(sqp, 1, age)
     return resume(planner, solves, allowed)
 
@@ -154,8 +179,37 @@ def resume(planner: Planner, solves: int, allowed: int) -> bool:
     for solve in range(solves):
         may_gain = iterate(planner.sqp, solve + 1 == allowed)
         planner.tier = SQP if planner.sqp.has_plan else planner.tier
+        is_lost = planner.tier == NO_PLAN and planner.proposer.has_diverged
+        if is_lost and _retreat(planner):
+            return False
         if not (may_gain or _try_another_ending(planner) or _try_smoothing(planner)):
             return False
+    return True
+
+
+@native
+def _retreat(planner: Planner) -> bool:
+    """The QP does not know that a tube diverges along a violent plan. So try milder ones, between
+    that plan and the stored one."""
+    proposer, checker, reference = planner.proposer, planner.checker, planner.proposer.reference
+    if checker.age < 0 or planner.starts_afresh or checker.model.is_discrete:
+        return False
+    copy_rows(reference, planner.failed, len(reference))
+    copy(proposer.goal, planner.failed_goal)
+    n = checker.model.n
+    for attempt in range(_RETREATS):
+        share = 0.5 * (1 - attempt / (_RETREATS - 1)) ** 1.5
+        set_reference(proposer, checker.age, -1)
+        for i in range(len(proposer.goal)):
+            proposer.goal[i] += share * (planner.failed_goal[i] - proposer.goal[i])
+            for k in range(len(reference)):
+                reference[k, i] += share * (planner.failed[k, i] - reference[k, i])
+        for j in range(len(planner.target)):
+            proposer.scratch[j] = reference[0, n + j]
+        start_with(proposer, proposer.scratch)
+        if follow_to_the_horizon(proposer):
+            planner.tier = SQP
+            break
     return True
 
 

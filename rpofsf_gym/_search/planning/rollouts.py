@@ -28,6 +28,7 @@ class Proposer(Record):
         reference: A trajectory over the whole horizon that ends near `goal`, in `region`.
         family: That of the regions to end in.
         proofs: The number of checks so far in this search.
+        has_diverged: Whether the last check found no margins, or none that last.
     """
 
     checker: Checker
@@ -42,6 +43,7 @@ class Proposer(Record):
     region: int
     family: int
     proofs: int
+    has_diverged: bool
     scratch: Vector
     hoped: Vector
 
@@ -124,7 +126,21 @@ def submit(proposer: Proposer, steps: int) -> bool:
         is_accepted = check_settled(proposer, steps, settling)
     if checker.has_margins:
         learn(guesses, plan, is_accepted, NEARBY)
+    proposer.has_diverged = not (checker.has_margins and plan.lasting[0] < math.inf)
     return is_accepted
+
+
+@native
+def follow_to_the_horizon(proposer: Proposer) -> bool:
+    """After the proposal's action, track the whole reference, and submit that plan."""
+    plan, steps, goals = proposer.checker.proposal, len(proposer.reference) - 1, proposer.goals
+    plan.region = nearest_region(goals, proposer.goal, len(proposer.goal), proposer.family)
+    copy(proposer.goal, plan.goal)
+    for k in range(1, steps + 1):
+        run(proposer.checker.model.dynamics.value, plan.points[k - 1], plan.points[k])
+        feed_back(proposer, plan.points[k], k, proposer.reference[k], goals.gains[plan.region])
+    copy(proposer.guesses.least[steps], plan.lasting)
+    return submit(proposer, steps)
 
 
 @native

@@ -113,7 +113,7 @@ def find_anchor(model: Model, must_pin: bool) -> Anchor:
 
 def first_estimate(model: Model, state: Array) -> Estimate:
     """What the filter knows at a reset, if the plant is at `state` and its sensor has no noise."""
-    estimator = SetEstimator(model_of(model.system))
+    estimator = SetEstimator(model_of(model.system, order=model.order))
     estimator.measurement[:] = estimator.model.output.value.at(state)
     low, high = np.where(model.system.stands_for("c"), state, model.system.initial_state)
     estimator.reset((low, high))
@@ -124,7 +124,7 @@ def first_estimate(model: Model, state: Array) -> Estimate:
 def usual_radius(model: Model) -> Array:
     """The estimator's box some steps after an exact start, with no noise to narrow it."""
     state, inputs = start_of(model.system), np.mean(model.system.input_bounds, axis=0)
-    estimator = SetEstimator(model_of(model.system))
+    estimator = SetEstimator(model_of(model.system, order=model.order))
     estimator.measurement[:], estimator.action[:] = estimator.model.output.value.at(state), inputs
     estimator.reset((state - model.unknown, state + model.unknown))
     radius = np.zeros(model.n)

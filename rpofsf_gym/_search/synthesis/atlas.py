@@ -18,6 +18,7 @@ from ..._support.progress import Progress
 from ..._support.validation import Array
 from ..._trusted.backup import wrapped
 from ..._trusted.endings.equilibria import ENOUGH, RegionDesign, unit_set
+from ..._trusted.endings.steady import CourseDesign
 from ..._trusted.model import SLACK
 from ..riccati import lqr
 from .anchor import Anchor
@@ -32,6 +33,7 @@ _COVERED = 0.6
 # Steps in which a plan passes to a core nearby, and the attempts that a region may cost.
 _HOP, _PATIENCE = 6, 6
 _QUICK, _CORNERS = 1 / 32, 24
+_Design = TypeVar("_Design", RegionDesign, CourseDesign)
 _Extra = TypeVar("_Extra")
 
 
@@ -39,9 +41,9 @@ def cover(
     anchor: Anchor,
     axes: Indices,
     margins: Array,
-    build: Callable[[Anchor], tuple[RegionDesign, _Extra]],
+    build: Callable[[Anchor], tuple[_Design, _Extra]],
     progress: Progress,
-) -> list[tuple[RegionDesign, _Extra]]:
+) -> list[tuple[_Design, _Extra]]:
     """Regions from `build`, the first at the anchor. `axes` are those in which they are bounded."""
     regions, model = [build(anchor)], anchor.model
     samples = np.array(list(_equilibria(anchor, axes, margins))).reshape(-1, anchor.point.size)

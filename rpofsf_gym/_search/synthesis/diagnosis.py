@@ -16,11 +16,26 @@ def require_detectable_and_stabilisable(anchor: Anchor) -> None:
             "output. Measure one of these states."
         )
     stuck = _stuck_mode(anchor.a.T, anchor.b.T, names)
+    if stuck is not None and _stuck_mode(anchor.a.T, _secants(anchor).T, names) is None:
+        raise NoRestError(
+            f"no feedback could be proved: at the equilibrium {stuck} feels no small input, but "
+            "only a large one. If that is a dead zone, write it as u - np.clip(u, -width, width), "
+            "whose effect can be bounded; or pass an equilibrium outside it."
+        )
     if stuck is not None:
         raise NoRestError(
             f"the system cannot be stabilised: {stuck} does not decay and no input reaches it. "
             "Add an input that acts on one of these states, or pass another equilibrium."
         )
+
+
+def _secants(anchor: Anchor) -> Array:
+    """`B` in half-widths, from the ends of each input's range."""
+    model, moved = anchor.model, []
+    for end in model.system.input_bounds:
+        inputs = np.where(np.eye(model.m, dtype=bool), end, anchor.point[model.n :])
+        moved.append([model.dynamics.value.at(anchor.point[: model.n], u) for u in inputs])
+    return np.nan_to_num(np.subtract(moved[0], moved[1]).T / anchor.state_scale[:, None] / 2)
 
 
 def _stuck_mode(a: Array, c: Array, names: tuple[str, ...]) -> str | None:

@@ -58,7 +58,8 @@ class _Program:
         room[:size] = np.minimum(
             room[:size], abs(ending.cores[0] - anchor.point).min(axis=0) / ending.reaches[0, :size]
         )
-        self._side = (0.9 if anchor.is_pinned else 0.1) * max(room.min(), 0.05) / np.sqrt(n)
+        radius = (0.9 if anchor.is_pinned else 0.1) * max(room.min(), 0.05)
+        self._side = min(radius, ending.radii[0]) / np.sqrt(n)
         self._ending = ending.metrics[0] * anchor.state_scale @ np.eye(n, size)
         tangents = Goals(tube, anchor.is_pinned).tangents[0] / limits.half_width[:, None]
         self._off_goals = scipy.linalg.null_space(tangents.T).T if tangents.size else np.eye(size)

@@ -1,5 +1,6 @@
 """Trying the methods in turn, and keeping the one that leaves the agent most freedom."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 
@@ -14,11 +15,13 @@ from ..._trusted.design import NoRoomError
 from ..._trusted.model import Model, model_of
 from ..._trusted.rounding import NO_ROUNDING
 from .anchor import Anchor, find_anchor
+from .courses import design_courses, homes_at, narrowest_tube
 from .diagnosis import require_detectable_and_stabilisable
 from .equilibria import find_rest
 from .horizon import LADDER, choose_horizon
 from .joint import Design, design_expanded, design_local, design_reachable
 from .orbits import design_orbit
+from .refusals import explain_tube
 from .standstill import standstills, why_no_standstill
 from .trials import Trials
 
@@ -86,7 +89,11 @@ def search(
             return _without_equilibrium(
                 model, method, horizon, str(failure), isinstance(failure, NoRestError), progress
             )
-    return min(options, key=lambda found: (found.starts == 0, found.share)).proof
+        best = min(options, key=lambda found: (found.starts == 0, found.share))
+        if best.starts == 0:
+            with contextlib.suppress(SynthesisError):
+                return _without_equilibrium(model, method, horizon, "", False, progress)
+    return best.proof
 
 
 def _without_equilibrium(
@@ -141,9 +148,35 @@ def _best(model: Model, method: str, horizon: int | None, progress: Progress) ->
     if model.is_discrete and model.rounding is None:
         raise SynthesisError(f"{NO_ROUNDING}.")
     anchor = find_anchor(model, must_pin=method == "lyapunov")
-    require_detectable_and_stabilisable(anchor)
+    may_budget, best, failures = method in ("auto", "local"), None, list[str]()
+    try:
+        require_detectable_and_stabilisable(anchor)
+    except SynthesisError:
+        # In a dead zone the tangents show nothing of what an input does, or a sensor sees.
+        chords = [home.linearised for home in homes_at(anchor)[1:]] if may_budget else []
+        require_detectable_and_stabilisable([anchor, *chords][-1])
+    else:
+        best = _on_regions(anchor, method, horizon, progress, failures)
+    if may_budget and (best is None or best.starts == 0):
+        try:
+            found = _on_steady_courses(anchor, horizon, progress)
+            best = found if best is None or found.starts > 0 else best
+        except SynthesisError as error:
+            failures = [str(error)]
+        except (CertificateError, np.linalg.LinAlgError) as error:
+            failures = failures or [f"{error}."]
+    if best is None:
+        failures += [_LESS_UNKNOWN] * bool(model.unknown.any())
+        raise SynthesisError("no certificate was found.\n" + "\n".join(failures))
+    return best
+
+
+def _on_regions(
+    anchor: Anchor, method: str, horizon: int | None, progress: Progress, failures: list[str]
+) -> _Found | None:
+    """With slopes that are enclosed over whole regions. Adds a line to `failures` for each."""
+    model = anchor.model
     best: _Found | None = None
-    failures = []
     # Only a local tube narrows with the parameters' enclosure.
     learns = model.system.stands_for("p").any()
     order = ["local", "reachable"] if learns else ["reachable", "local"]
@@ -160,7 +193,8 @@ def _best(model: Model, method: str, horizon: int | None, progress: Progress) ->
         try:
             if name == "lyapunov" and not anchor.is_pinned:
                 anchor = find_anchor(model, must_pin=True)
-            found = _attempt(anchor, name, horizon, progress)
+            design = _DESIGNERS[name](anchor, progress)
+            found = _tried(anchor, name.replace("expanded", "local"), design, horizon, progress)
         except (CertificateError, np.linalg.LinAlgError) as error:
             remedy = f". {_LESS_NOISE}" if isinstance(error, NoRoomError) else ""
             failures += [f'method "{name}": {error}{remedy}.'] * (name != "expanded")
@@ -168,18 +202,29 @@ def _best(model: Model, method: str, horizon: int | None, progress: Progress) ->
         progress("comparing the methods")
         if best is None or found.freedom > _WORTH_THE_TIME * best.freedom:
             best = found
-    if best is None:
-        failures += [_LESS_UNKNOWN] * bool(model.unknown.any())
-        raise SynthesisError("no certificate was found.\n" + "\n".join(failures))
     return best
 
 
-def _attempt(anchor: Anchor, method: str, horizon: int | None, progress: Progress) -> _Found:
-    design = _DESIGNERS[method](anchor, progress)
+def _on_steady_courses(anchor: Anchor, horizon: int | None, progress: Progress) -> _Found:
+    """Raises SynthesisError where the tube itself is to blame, and else CertificateError."""
+    progress("tuning the gains for a budget")
+    tube = narrowest_tube(anchor)
+    if (tube.margins() < tube.home.room).all():
+        with contextlib.suppress(NoRoomError):
+            design = design_courses(tube, progress)
+            return _tried(tube.home.linearised, "local", design, horizon, progress)
+    progress("looking for the cause")
+    raise SynthesisError(explain_tube(tube))
+
+
+def _tried(
+    anchor: Anchor, method: str, design: Design, horizon: int | None, progress: Progress
+) -> _Found:
     progress("proving the design")
-    proof = _proved(anchor.model, method.replace("expanded", "local"), design)
+    proof = _proved(anchor.model, method, design)
     progress("choosing the horizon")
-    anchor = anchor.at(proof.tube.ending.homes[0])
+    if not np.array_equal(anchor.point, proof.tube.ending.homes[0]):
+        anchor = anchor.at(proof.tube.ending.homes[0])
     proof = proof.with_horizon(horizon or choose_horizon(anchor, proof))
     if not Trials(proof).has_plan_at_rest():
         row = int(np.argmax(proof.tube.steady_margins[0] / anchor.room))

@@ -4,6 +4,7 @@ import abc
 
 import numpy as np
 
+from ..._model.structure import shift_response
 from ..._native import Indices, MachineCode, Matrix, Record, Stack, Vector
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
@@ -11,6 +12,9 @@ from ..intervals.expansion import Expansion
 from ..intervals.tape import Enclosure
 from ..model import Model
 from ..plan import Plan
+
+# How many domains a moving goal is proved for.
+HEADROOM = 8.0
 
 
 class Workspace(Record):
@@ -36,6 +40,7 @@ class Ending(Record, Shared, abc.ABC):
         homes: A goal `(x, u)` in each region.
         metrics: A plan ends some radius from its goal, in this metric.
         reaches: What a unit of that radius adds to each row.
+        radii: The largest radius that is worth trying.
         cores: The box that must hold the goal with those reaches, and `boxes` the one that must
             hold it with the lasting margins too.
         centres: The middle of the course less the goal, and `extents` its half-width in each row.
@@ -49,6 +54,7 @@ class Ending(Record, Shared, abc.ABC):
     homes: Matrix
     metrics: Stack
     reaches: Matrix
+    radii: Vector
     cores: Stack
     boxes: Stack
     centres: Matrix
@@ -58,6 +64,7 @@ class Ending(Record, Shared, abc.ABC):
     def __init__(self, model: Model, homes: Array) -> None:
         self.model, self.homes, self.regions = model, homes, len(homes)
         self.centres, self.is_moving = np.zeros_like(homes), np.zeros(model.n, int)
+        self.radii = np.full(len(homes), np.inf)
         self.extents = np.zeros((len(homes), len(model.limits.rows)))
 
     def workspace(self, curved: Enclosure, exact: Enclosure) -> Workspace:
@@ -75,3 +82,17 @@ class Ending(Record, Shared, abc.ABC):
     @abc.abstractmethod
     def next_point(self, plan: Plan, point: Array, later: int) -> tuple[Array, float]:
         """The point after `point`, `later` steps past the plan; and the headroom's share used."""
+
+
+def may_move(model: Model, state: int) -> bool:
+    """Whether the state only adds to itself, and no constraint reads it."""
+    moved = shift_response(model.dynamics.graph, state, by_whole_turns=False)
+    is_own = np.array_equal(moved, np.arange(model.n) == state)
+    return bool(is_own and model.per_level[state] > 0 and not model.limits.reads[state])
+
+
+def moved_goal(model: Model, plan: Plan, later: int) -> tuple[Array, float]:
+    """The goal `later` steps past the plan, and the share of the headroom that it has used."""
+    goal = plan.goal + np.append(later * plan.motion, np.zeros(model.m))
+    moved = (later + 1) * abs(plan.motion) * model.per_level
+    return goal, moved.max() / HEADROOM

@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.structure import shift_response
 from ..._native import Matrix, Stack, Vector, entry, machine_code, native, run
 from ..._support.errors import CertificateError
 from ..._support.validation import Array
@@ -25,11 +24,10 @@ from ..intervals.expansion import around
 from ..limits import UNPROVED, limits_hold
 from ..model import SLACK, Model, is_squarable
 from ..plan import Plan
-from .ending import Ending, Workspace
+from .ending import HEADROOM, Ending, Workspace, may_move, moved_goal
 
 # The shares of the usual number of cells that are spent on a core, until its rate is low enough.
 _CORE_EFFORTS, ENOUGH = (0.0, 1 / 32, 0.125, 1.0), 0.9995
-_HEADROOM = 8.0
 
 
 class RegionDesign(NamedTuple):
@@ -113,7 +111,7 @@ class Equilibria(Ending):
         proved = [prove_contraction(model, design) for design in designs]
         self.rates, self.reaches, self.roundings = map(np.array, zip(*proved, strict=True))
         self.is_moving = np.isin(np.arange(model.n), moving)
-        self.headroom = _HEADROOM if len(moving) else 0.0
+        self.headroom = HEADROOM if len(moving) else 0.0
         for state in moving:
             if not may_move(model, state):
                 raise CertificateError(f"no ending can move along {model.limits.names[state]}")
@@ -131,16 +129,8 @@ class Equilibria(Ending):
 
     def next_point(self, plan: Plan, point: Array, later: int) -> tuple[Array, float]:
         state = self.model.dynamics.value.at(point)
-        goal = plan.goal + np.append(later * plan.motion, np.zeros(self.model.m))
-        moved = (later + 1) * abs(plan.motion) * self.model.per_level
-        return np.append(state, self.law(plan.region, goal, state)), moved.max() / _HEADROOM
-
-
-def may_move(model: Model, state: int) -> bool:
-    """Whether the state only adds to itself, and no constraint reads it."""
-    moved = shift_response(model.dynamics.graph, state, by_whole_turns=False)
-    is_own = np.array_equal(moved, np.arange(model.n) == state)
-    return bool(is_own and model.per_level[state] > 0 and not model.limits.reads[state])
+        goal, covered = moved_goal(self.model, plan, later)
+        return np.append(state, self.law(plan.region, goal, state)), covered
 
 
 @native

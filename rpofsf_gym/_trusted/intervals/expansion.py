@@ -12,6 +12,11 @@ outputs through the linearised graph, so with `adjoint = d output / d node` at t
 A residual needs to know how far its node's arguments deviate. That is their own linear part,
 `|tangent| @ reach`, plus their `slip`, the earlier residuals carried along by magnitudes.
 Cancellation in a Runge-Kutta step or a mass matrix is thus kept, where intervals would lose it.
+
+At an `order` above 1 the residuals cancel too. Each node's tangent grows into a polynomial of that
+order, which takes over most of its residual; see `series`. The remainder then includes the output's
+own terms past the linear ones. And a kink or a steep step within reach gets its chord for a slope,
+or none at all, where that misses less than its tangent. So `slope` then depends on `reach`.
 """
 
 import math
@@ -36,8 +41,18 @@ from ..._native import (
 )
 from ..._native.lanes import LANES, blocks, filled, lanes, marked, summed, wide
 from ..._support.symbolic import Shared
-from .operations import COMMON, WAVES, common_operation, other_operation, wave_operation
-from .rules import ROUNDING, TINY
+from .operations import (
+    COMMON,
+    WAVES,
+    Local,
+    chord,
+    common_operation,
+    other_operation,
+    wave_operation,
+)
+from .polynomials import Monomials, fill_peaks, nonlinear_size
+from .rules import DIV, INV, MUL, ROUNDING, TINY, apply_rule
+from .series import Series, set_coefficients, sum_series
 from .tape import Enclosure, Tape, propagate
 
 # Room for the few float64 products in which a value or a slope is then used.
@@ -63,6 +78,7 @@ class Expandable(Record, Shared):
     """
 
     tape: Tape
+    monomials: Monomials
     kinds: Indices
     weights: Matrix
     roundings: Vector
@@ -73,7 +89,7 @@ class Expandable(Record, Shared):
     needed_by: Indices
     needs_intervals: bool
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, order: int = 1) -> None:
         self.tape = tape = Tape(graph, fuse=False)
         exact = {getattr(ca, f"OP_{name}") for name in _EXACT.split()}
         nodes = [graph.nodes[k] for k in tape.order if graph.nodes[k].arguments]
@@ -85,7 +101,11 @@ class Expandable(Record, Shared):
         self.kinds, self.weights = np.array(kinds, int), np.array(weights).reshape(-1, 2)
         self.roundings = np.array([2 * ROUNDING * (node.operation not in exact) for node in nodes])
         self.curved = np.flatnonzero(dependence(graph)[1].any(axis=0))
-        self.needs_intervals = IS_OTHER in kinds
+        self.monomials = Monomials(len(self.curved), order)
+        divides = any(
+            node.operation in (DIV, INV) and kind for node, kind in zip(nodes, kinds, strict=True)
+        )
+        self.needs_intervals = IS_OTHER in kinds or (divides and order > 1)
 
         first = len(tape) - len(nodes)
         needed = np.zeros((len(tape), LANES * blocks(len(tape.outputs))), bool)
@@ -94,7 +114,7 @@ class Expandable(Record, Shared):
         for node, (_, i, j, _) in reversed(list(enumerate(tape.operations, first))):
             needed[[i, j]] |= needed[node]
             is_argument[[i, j]] |= is_argument[node]
-        self.is_argument = is_argument[first:]
+        self.is_argument = is_argument[first:] | (order > 1)
         parts = [needed[:, lanes(b)] for b in range(blocks(len(tape.outputs)))]
         lists = [first + np.flatnonzero(part[first:].any(axis=1))[::-1] for part in parts]
         self.ancestors = np.concatenate([np.zeros(0, int), *lists])
@@ -106,8 +126,8 @@ class Expandable(Record, Shared):
 class Expansion(Record):
     """The caller sets `point` and `reach`, and `expand` sets `value`, `slope` and `remainder`.
 
-    `curved_reach` has the `curved` entries of `reach`. The other arrays have an entry for each
-    node, and `adjoints` has that for each block of outputs.
+    `curved_reach` has the `curved` entries of `reach`, and then their monomials. The other
+    arrays have an entry for each node, and `adjoints` has that for each block of outputs.
     """
 
     function: Expandable
@@ -126,6 +146,7 @@ class Expansion(Record):
     residuals: Vector
     adjoints: WideStack
     intervals: Enclosure
+    series: Series
     transient = (
         "point", "reach", "value", "slope", "remainder", "curved_reach", "totals",
         "values", "partials", "tangents", "spans", "slips", "residuals", "adjoints",
@@ -141,10 +162,13 @@ class Expansion(Record):
         self.spans, self.slips, self.residuals = (np.zeros(nodes) for _ in range(3))
         self.partials = np.zeros((nodes, 2))
         self.partials[nodes - len(function.weights) :] = function.weights
-        self.tangents = wide(nodes, len(function.curved))
+        self.tangents, self.series = (
+            wide(nodes, len(function.monomials)),
+            Series(function.monomials),
+        )
         self.tangents[function.curved, np.arange(len(function.curved))] = 1.0
         self.adjoints = wide(blocks(len(tape.outputs)), nodes, LANES)
-        self.curved_reach, self.totals = wide(len(function.curved)), wide(len(tape.outputs))
+        self.curved_reach, self.totals = wide(len(function.monomials)), wide(len(tape.outputs))
 
     def at(self, point: Vector, reach: Vector | float) -> "Expansion":
         self.point[:], self.reach[:] = point, reach
@@ -157,6 +181,7 @@ def expand(expansion: Expansion) -> bool:
     """Expand at `point`. False, with an infinite remainder, if the function may be undefined."""
     tape, point, reach = expansion.function.tape, expansion.point, expansion.reach
     intervals, adjoints = expansion.intervals, expansion.adjoints
+    monomials = expansion.function.monomials
     for i in range(len(point)):
         expansion.values[i], expansion.slips[i] = point[i], reach[i]
     # The other inputs count only toward the rounding, for which magnitudes do.
@@ -164,6 +189,7 @@ def expand(expansion: Expansion) -> bool:
         i = expansion.function.curved[c]
         expansion.spans[i], expansion.slips[i] = reach[i], 0.0
         expansion.curved_reach[c] = reach[i]
+    expansion.series.underflow = TINY * (1 + fill_peaks(monomials, expansion.curved_reach))
     if expansion.function.needs_intervals:
         for i in range(len(point)):
             intervals.low[i], intervals.high[i] = around(point[i], reach[i])
@@ -177,7 +203,11 @@ def expand(expansion: Expansion) -> bool:
         for i in range(len(point)):
             slope = expansion.slope[output, i] = adjoints[output // LANES, i, output % LANES]
             size += abs(slope) * (abs(point[i]) + reach[i])
-        expansion.remainder[output] = expansion.totals[output] + DOUBLE * size
+        polynomial = expansion.tangents[tape.outputs[output]]
+        curvature = nonlinear_size(monomials, polynomial, expansion.curved_reach)
+        expansion.remainder[output] = (
+            expansion.totals[output] + curvature + DOUBLE * (size + curvature)
+        )
         if not expansion.remainder[output] < math.inf:
             expansion.remainder[output], is_bounded = math.inf, False
     return is_bounded
@@ -196,34 +226,98 @@ def _forward(expansion: Expansion) -> None:
     tangents, spans, slips = expansion.tangents, expansion.spans, expansion.slips
     operations, first = function.tape.operations, len(values) - len(function.kinds)
     angle = sine = cosine = math.nan
+    tiny = expansion.series.underflow
+    is_higher, terms = function.monomials.order > 1, len(function.monomials.factors)
     for k in range(len(operations)):
         node, kind = first + k, function.kinds[k]
         operation, i, j = operations[k, 0], operations[k, 1], operations[k, 2]
         a, b = values[i], values[j]
+        has_series = False
         if kind == AFFINE:
             slope_a, slope_b = partials[node, 0], partials[node, 1]
             value, residual = slope_a * a + slope_b * b, 0.0
         else:
             da, db = spans[i] + slips[i], spans[j] + slips[j]
             if kind == IS_COMMON:
-                value, slope_a, slope_b, residual = common_operation(operation, a, b, da, db)
+                tangent = common_operation(operation, a, b, da, db)
             elif kind == IS_WAVE:
                 if a != angle:
                     angle, sine, cosine = a, math.sin(a), math.cos(a)
-                value, slope_a, slope_b, residual = wave_operation(operation, sine, cosine, da)
+                tangent = wave_operation(operation, sine, cosine, da)
             else:
                 near_a, near_b = _near(expansion, i, da), _near(expansion, j, db)
-                value, slope_a, slope_b, residual = other_operation(operation, a, b, near_a, near_b)
+                tangent = other_operation(operation, a, b, near_a, near_b)
+            value, slope_a, slope_b, residual = tangent
+            if is_higher and (kind == IS_OTHER or operation == DIV or operation == INV):
+                value, slope_a, slope_b, residual = _closest(expansion, k, tangent)
+            has_series = is_higher and slope_a == tangent[1] and slope_b == tangent[2]
             partials[node, 0], partials[node, 1] = slope_a, slope_b
         span = 0.0 if function.is_argument[k] else abs(slope_a) * spans[i] + abs(slope_b) * spans[j]
-        for c in range(blocks(len(function.curved)) if function.is_argument[k] else 0):
-            tangent = slope_a * tangents[i, lanes(c)] + slope_b * tangents[j, lanes(c)]
-            tangents[node, lanes(c)] = tangent
-            span += summed(abs(tangent) * expansion.curved_reach[lanes(c)])
+        for c in range(blocks(terms) if function.is_argument[k] else 0):
+            linear = slope_a * tangents[i, lanes(c)] + slope_b * tangents[j, lanes(c)]
+            tangents[node, lanes(c)] = linear
+            span += summed(abs(linear) * expansion.curved_reach[lanes(c)])
         inherited = abs(slope_a) * slips[i] + abs(slope_b) * slips[j]
-        residual += function.roundings[k] * (TINY + abs(value) + residual + span + inherited)
+        if has_series:
+            span, residual = _add_series(expansion, k, value, span, inherited, residual)
+        residual += function.roundings[k] * (tiny + abs(value) + residual + span + inherited)
         values[node], spans[node], slips[node] = value, span, inherited + residual
         expansion.residuals[node] = residual
+
+
+@native
+def _closest(expansion: Expansion, k: int, tangent: Local) -> Local:
+    """Of the tangent, the chord and a constant, the one that leaves the least slip."""
+    operations, values = expansion.function.tape.operations, expansion.values
+    operation, i, j = operations[k, 0], operations[k, 1], operations[k, 2]
+    near_a = _near(expansion, i, expansion.spans[i] + expansion.slips[i])
+    near_b = _near(expansion, j, expansion.spans[j] + expansion.slips[j])
+    low, high = apply_rule(operation, near_a, near_b, near_b)
+    best, least = tangent, _slip_after(tangent, expansion.slips[i], expansion.slips[j])
+    if not math.isfinite(high - low):
+        return tangent
+    value = tangent[0]
+    if operation == DIV or operation == INV:
+        value = (values[i] if operation == DIV else 1.0) / values[j]
+    constant = value, 0.0, 0.0, (1 + ROUNDING) * max(high - value, value - low)
+    for other in (chord(operation, values[i], values[j], near_a, near_b), constant):
+        slip = _slip_after(other, expansion.slips[i], expansion.slips[j])
+        if slip < math.inf and not least <= slip:
+            best, least = other, slip
+    return best
+
+
+@native
+def _slip_after(local: Local, slip_a: float, slip_b: float) -> float:
+    return local[3] + abs(local[1]) * slip_a + abs(local[2]) * slip_b
+
+
+@native
+def _add_series(
+    expansion: Expansion, k: int, value: float, span: float, inherited: float, residual: float
+) -> tuple[float, float]:
+    """Add an operation's higher terms, if that lessens its residual. Returns its span and that."""
+    operations, series = expansion.function.tape.operations, expansion.series
+    polynomials, slips, peaks = expansion.tangents, expansion.slips, expansion.curved_reach
+    operation, i, j = operations[k, 0], operations[k, 1], operations[k, 2]
+    node, a, b = len(slips) - len(operations) + k, expansion.values[i], expansion.values[j]
+    lead, lead_slip = (node, inherited) if operation == DIV else (i, slips[i])
+    base = j if operation == MUL or operation == DIV else i
+    slope = expansion.partials[node, 1 if operation == INV else 0]
+    reach = expansion.spans[base] + slips[base]
+    rest_factor = set_coefficients(series, operation, a, b, value, slope, reach)
+    if not rest_factor < math.inf:
+        return span, residual
+    smaller = sum_series(
+        series, rest_factor, polynomials[lead], lead_slip, polynomials[base], slips[base], peaks
+    )
+    if not smaller < residual:
+        return span, residual
+    span = 0.0
+    for term in range(len(series.terms)):
+        polynomials[node, term] += series.terms[term]
+        span += abs(polynomials[node, term]) * peaks[term]
+    return span, smaller
 
 
 @native

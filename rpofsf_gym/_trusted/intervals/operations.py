@@ -127,6 +127,41 @@ def other_operation(
 
 
 @native
+def chord(operation: int, a: float, b: float, near_a: Interval, near_b: Interval) -> Local:
+    """For a kink or a switch within reach, the slopes between those of its two sides.
+
+    A tangent there misses by twice as much. The residual is infinite for any other operation.
+    """
+    if operation == FABS:
+        slope, residual = _chord_of_magnitude(a, near_a)
+        return abs(a), slope, 0.0, residual
+    if operation == FMIN or operation == FMAX:
+        # max(a, b) = (a + b + |a - b|) / 2, and likewise min with the other sign.
+        gaps = near_a[0] - near_b[1], near_a[1] - near_b[0]
+        slope, residual = _chord_of_magnitude(a - b, gaps)
+        slope = slope if operation == FMAX else -slope
+        blur = 4 * ROUNDING * (abs(near_a[0]) + abs(near_a[1]) + abs(near_b[0]) + abs(near_b[1]))
+        value = max(a, b) if operation == FMAX else min(a, b)
+        return value, (1 + slope) / 2, (1 - slope) / 2, residual / 2 + blur
+    if operation == IF_ELSE_ZERO:
+        reach = max(near_b[1] - b, b - near_b[0])
+        return b if a != 0 else 0.0, 0.0, 0.5, (1 + ROUNDING) * (abs(b) + reach / 2)
+    return math.nan, 0.0, 0.0, math.inf
+
+
+@native
+def _chord_of_magnitude(a: float, near: Interval) -> tuple[float, float]:
+    """What the chord misses is piecewise linear, so it peaks at an end or at the kink."""
+    low, high = near
+    if not low < 0 < high:
+        return 0.0, math.inf
+    slope, residual = (high + low) / (high - low), 0.0
+    for x in (low, 0.0, high):
+        residual = max(residual, abs(abs(x) - abs(a) - slope * (x - a)))
+    return slope, residual + 4 * ROUNDING * (high - low)
+
+
+@native
 def _polar(operation: int, a: float, b: float, distance: float) -> Local:
     """At radius `r`, the Hessian of hypot has the norm `1 / r`, and that of atan2 `1 / r**2`."""
     radius = math.hypot(a, b)

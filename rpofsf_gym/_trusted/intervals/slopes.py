@@ -77,7 +77,7 @@ class Map(Record, Shared):
 
     Attributes:
         value: Exactly the function that was traced.
-        expandable: For bounds near a point.
+        expandable: For bounds near a point, to the given `order`.
         smooth: The same with a floor under its norms, so that solvers can differentiate it.
         reads: Which arguments each output depends on, and `bends` which of them nonlinearly.
         curved_axes: The arguments in which it is not affine.
@@ -86,11 +86,11 @@ class Map(Record, Shared):
     value: Routine
     expandable: Expandable
 
-    def __init__(self, function: ca.Function) -> None:
+    def __init__(self, function: ca.Function, order: int = 1) -> None:
         self.name, traced = function.name(), Graph(function)
         point = ca.SX.sym("point", traced.n_inputs)
         self.graph = Graph(dense_function(self.name, [point], [traced.expression(point)]))
-        self.expandable = Expandable(self.graph)
+        self.expandable = Expandable(self.graph, order)
         (self.reads, self.bends), self.curved_axes = dependence(self.graph), self.expandable.curved
         self.smooth = dense_function(self.name, [point], [traced.expression(point, NORM_FLOOR)])
         self.value = Routine(function)
@@ -123,7 +123,7 @@ class Map(Record, Shared):
                 "leave it out and add its size to the noise."
             )
         jacobian = Graph(self.jacobian())
-        return CellEnclosure(self.expandable, Expandable(jacobian), Tape(jacobian))
+        return CellEnclosure(Expandable(self.graph), Expandable(jacobian), Tape(jacobian))
 
     def enclose(self, box: Box, effort: float = 1.0, hull_only: bool = False) -> Slopes:
         """Enclose the Jacobian on `box`. See `CellEnclosure` for the other arguments."""

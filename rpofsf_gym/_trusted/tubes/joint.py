@@ -66,7 +66,8 @@ class JointErrors:
     `watch @ z` gives each constraint row's deviation and then `e`. With `m` a bound on their
     magnitudes, the remainders obey `|r| <= remainder_gain @ m + floor + level * growth`.
     A push adds `push_entry @ push` to that, and the floor includes the enclosure's own.
-    `believed` has the slopes of a linear observer.
+    `believed` has the slopes of a linear observer. `directions` are those of the pushes on the
+    states, if these are not the states' own.
     """
 
     def __init__(
@@ -76,8 +77,10 @@ class JointErrors:
         feedback: Array,
         gain: Array,
         believed: Enclosed | None = None,
+        directions: Array | None = None,
     ) -> None:
         self.is_linear = model.has_assumed or believed is not None
+        self.is_pushed = model.has_assumed or directions is not None
         self.believed = believed or enclosed
         self.model, self.enclosed, self.feedback, self.gain = model, enclosed, feedback, gain
         n, m, p, rows = model.n, model.m, model.p, model.limits.rows
@@ -116,7 +119,7 @@ class JointErrors:
         else:
             self.remainder_gain[n:, -n:] = np.vstack([dynamics.radius, onward])[:, :n]
         self.push_entry = np.zeros((2 * n + p, n + p))
-        self.push_entry[:n, :n] = np.eye(n)
+        self.push_entry[:n, :n] = np.eye(n) if directions is None else directions
         self.push_entry[2 * n :] = np.hstack([output.radius, np.eye(p)])
         rounding, growth = enclosed.process_rounding, enclosed.process_growth
         pushed = abs(model.process_noise).sum(axis=1) + rounding
@@ -195,16 +198,17 @@ class JointErrors:
         return noise, growth, loop
 
     def pushes(self, responses: Array, tail: Array) -> PushEffects:
-        if not self.model.has_assumed:
+        if not self.is_pushed:
             return PushEffects(
                 responses[:, :, :0], responses[:, :, :0], tail[:, :0], np.zeros((0, 0))
             )
         n, through = self.model.n, _times(responses, self.entry)
         direct, crossing = self.push_entry.copy(), np.zeros((len(self.push_entry.T),) * 2)
         direct[2 * n :, :n], crossing[n:, :n] = 0.0, self.push_entry[2 * n :, :n]
-        added = np.array([_times(through, direct), _times(abs(through), self.push_entry)])
+        signed = _times(through, direct)
+        added = np.array([signed, abs(signed) + _times(abs(through), self.push_entry - direct)])
         steady, varying = np.cumsum(added, axis=1) - added
-        later = (abs(through[-1]) + tail @ abs(self.entry)) @ self.push_entry
+        later = (abs(through[-1]) + tail @ abs(self.entry)) @ abs(self.push_entry)
         return PushEffects(steady, varying, later, crossing)
 
 

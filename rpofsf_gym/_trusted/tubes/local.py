@@ -27,7 +27,9 @@ from ..._native.lanes import wide
 from ..._support.validation import Array
 from ..intervals.expansion import Expansion, expand
 from ..model import SINGLE, SLACK, Model, with_box
-from ..plan import Estimate, Plan, Transition, copy
+from ..plan import Estimate, Plan, Transition, copy, copy_rows
+from .budget import Budget, close_budget
+from .frames import Frame, into_states
 from .lasting import LastingBounds, meets, widen_lasting
 from .merging import Merger, merge
 from .pieces import Pieces, cut_up, gap_between, observe_middle, start_piece, steer
@@ -47,15 +49,19 @@ class LocalTube(Tube):
     lasting: LastingBounds
     # `S` for each region. It is zero where the ending rounds nothing.
     carries: Array | None = None
+    # Only a tube with a single piece may have one that is not the states' own.
+    frame: Frame | None = None
 
     def prover(self, horizon: int) -> "LocalProver":
-        prover, model = LocalProver(self.model, self.lasting, horizon), self.model
+        model = self.model
+        frame = self.frame or Frame(model, np.eye(model.n), model.order)
+        prover = LocalProver(model, frame, self.lasting, horizon)
         prover.carries = np.zeros((1, model.n, model.m)) if self.carries is None else self.carries
         return prover
 
     def carry(self, plan: Plan, step: int) -> Array | None:
         if step < plan.handover:
-            return self.model.dynamics.expanded_at(plan.points[step - 1]).slope[:, self.model.n :]
+            return plan.slopes[step - 1, :, self.model.n :]
         return None if self.carries is None else self.carries[plan.region]
 
     def feedback(self, plan: Plan, step: int) -> Array:
@@ -73,15 +79,14 @@ class LocalTube(Tube):
         if step >= plan.handover:
             return self.observe_later(plan, step, points, deviation, transition)
         model = self.model
-        dynamics = model.dynamics.expanded_at(points[0])
-        output = model.output.expanded_at(points[1, : model.n])
         moved = (
             transition.action - points[0, model.n :]
             if model.is_discrete
             else plan.feedback[step] @ deviation
         )
-        prediction = dynamics.slope @ np.append(deviation, moved)
-        innovation = transition.next_measurement - output.value - output.slope @ prediction
+        prediction = plan.slopes[step] @ np.append(deviation, moved)
+        planned = model.output.value.at(points[1, : model.n])
+        innovation = transition.next_measurement - planned - plan.seen[step] @ prediction
         return np.asarray(prediction + plan.observer[step] @ innovation)
 
 
@@ -92,10 +97,12 @@ class LocalProver(Prover):
         errors: Rows `d`, `u`, `e` and any steady pushes; and `following` the same after the step.
         innovations: Rows `C p + F v + c`.
         process: `E` with its axis-aligned columns first, as a diagonal; and `sensor` `F`.
+            `process` ends with a column for each slanted remainder of the step at hand.
         carry: This step's `S`, and `owed` a bound on `S q`.
     """
 
     model: Model
+    frame: Frame
     lasting: LastingBounds
     dynamics: Expansion
     output: Expansion
@@ -115,14 +122,17 @@ class LocalProver(Prover):
     pieces: Pieces
     pushes: Pushes
     has_pushes: bool
+    budget: Budget
+    has_budget: bool
     transient = "errors", "following", "innovations", "row"
 
-    def __init__(self, model: Model, lasting: LastingBounds, horizon: int) -> None:
+    def __init__(self, model: Model, frame: Frame, lasting: LastingBounds, horizon: int) -> None:
         n, half = model.n, model.limits.half_width
         self.model, self.lasting, self.prove = model, lasting, machine_code(_prove)
-        self.dynamics = Expansion(model.dynamics.expandable)
-        self.output = Expansion(model.output.expandable)
-        self.process = with_box(model.process_noise, model.allowance)
+        self.frame = frame
+        self.dynamics, self.output = Expansion(frame.dynamics), Expansion(frame.output)
+        process = with_box(model.process_noise, model.allowance)
+        self.process = np.pad(process, [(0, 0), (0, len(frame.slanted))])
         self.sensor = with_box(model.measurement_noise, model.reading_rounding)
         self.carry, self.owed = np.zeros((n, model.m)), np.zeros(n)
         added = self.process.shape[1] + self.sensor.shape[1] + 2 * len(model.carried)
@@ -174,7 +184,10 @@ def _widen_for_piece(prover: LocalProver, plan: Plan) -> bool:
             reach[n + j] += 2 * model.carried[j]
         if not expand(prover.dynamics):
             return False
-        count = _predict(prover, errors, following, count, k)
+        into_states(prover.frame, prover.dynamics, prover.process, pieces.prediction)
+        if pieces.total == 1:
+            copy_rows(prover.dynamics.slope, plan.slopes[k], n)
+        count = _predict(prover, errors, following, count, plan, k)
         if len(model.carried) > 0 and k > 0:
             count = _round(prover, following, count, plan, k)
         for i in range(n):
@@ -186,6 +199,8 @@ def _widen_for_piece(prover: LocalProver, plan: Plan) -> bool:
         copy(reach, prover.output.reach)
         if not expand(prover.output):
             return False
+        if pieces.total == 1:
+            copy_rows(prover.output.slope, plan.seen[k], model.p)
         count = _correct(prover, following, count, plan, k)
         errors, following = following, errors
         if count > prover.most and k + 1 < plan.handover:
@@ -204,6 +219,8 @@ def _hand_over(prover: LocalProver, errors: WideMatrix, count: int, plan: Plan) 
         errors[size + i, count] = errors[i, count] - pieces.deviation[i]
         reach = radius[i] + SLACK * abs(errors[i, count])
         plan.margins[plan.handover, i] = larger(plan.margins[plan.handover, i], reach)
+    if prover.has_budget:
+        return close_budget(prover.budget, plan, radius, errors, count, prover.row)
     if prover.has_pushes and not add_pushes(
         prover.pushes, plan, pieces.point, radius, errors, count, prover.box
     ):
@@ -245,14 +262,14 @@ def _bound_rows(prover: LocalProver, errors: WideMatrix, count: int, plan: Plan,
 
 @native
 def _predict(
-    prover: LocalProver, errors: WideMatrix, following: WideMatrix, count: int, k: int
+    prover: LocalProver, errors: WideMatrix, following: WideMatrix, count: int, plan: Plan, k: int
 ) -> int:
     """`d+`, and `p` in the place of `e`. Returns the new count."""
     model, slope, noise = prover.model, prover.dynamics.slope, prover.process
     n, size, pieces = model.n, model.n + model.m, prover.pieces
     for i in range(n):
         add_rows(following[i], 0.0, 1.0, slope[i], errors, 0, size, count)
-        believed = pieces.slopes[k, i] if pieces.total > 1 else slope[i]
+        believed = plan.slopes[k, i]
         add_rows(following[size + i], 0.0, 1.0, believed, errors, size, n, count)
         if pieces.total > 1:
             gap = gap_between(pieces, slope[i], believed)
@@ -269,9 +286,9 @@ def _predict(
 @native
 def _round(prover: LocalProver, following: WideMatrix, count: int, plan: Plan, k: int) -> int:
     """Add the generators of `q` and `q+`, and move on to the next `S`. Returns the new count."""
-    model, slope, carry, pieces = prover.model, prover.dynamics.slope, prover.carry, prover.pieces
+    model, slope, carry = prover.model, prover.dynamics.slope, prover.carry
     n, m, size = model.n, model.m, len(plan.goal)
-    believed = pieces.slopes[k] if pieces.total > 1 else slope
+    believed = plan.slopes[k]
     for i in range(n):
         for j in range(m):
             plant, own = slope[i, n + j], believed[i, n + j]
@@ -303,7 +320,7 @@ def _correct(prover: LocalProver, errors: WideMatrix, count: int, plan: Plan, k:
         observe_middle(pieces, plan, k, output.value)
     for j in range(model.p):
         missed = output.remainder[j]
-        believed = pieces.seen[k, j] if pieces.total > 1 else output.slope[j]
+        believed = plan.seen[k, j]
         add_rows(prover.innovations[j], 0.0, 1.0, believed, errors, size, n, count)
         if pieces.total > 1:
             gap = gap_between(pieces, output.slope[j], believed)

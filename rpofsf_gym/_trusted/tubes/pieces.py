@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..._native import Indices, Matrix, Record, Stack, Vector, native
+from ..._native import Indices, Matrix, Record, Vector, native
 from ..._support.validation import Array
 from ..intervals.expansion import Expansion, expand
 from ..model import SLACK, Model
@@ -22,8 +22,8 @@ class Pieces(Record):
     counts: Into how many each is cut for the present plan, and `total` their product.
     point: The middle course's `(x, u)`, and `deviation` its observer's state.
     radius: The start's, around that course.
-    slopes: The observer's `[A, B]` for each step, and `seen` its `C`; `readings` are the plan's.
-    gap: The plant's slopes less those.
+    readings: The plan's, for each step.
+    gap: The plant's slopes less the observer's.
     """
 
     is_fixed: Indices
@@ -34,8 +34,6 @@ class Pieces(Record):
     deviation: Vector
     prediction: Vector
     radius: Vector
-    slopes: Stack
-    seen: Stack
     readings: Matrix
     gap: Vector
 
@@ -45,7 +43,6 @@ class Pieces(Record):
         self.is_fixed, self.counts = np.ptp(cells[:, 0], axis=0) > 0, np.ones(n, int)
         self.point, self.deviation, self.gap = (np.zeros(size) for _ in range(3))
         self.prediction, self.radius = np.zeros(n), np.zeros(n)
-        self.slopes, self.seen = np.zeros((steps, n, size)), np.zeros((steps, model.p, n))
         self.readings = np.zeros((steps, model.p))
 
 
@@ -53,7 +50,7 @@ class Pieces(Record):
 def cut_up(
     pieces: Pieces, estimate: Estimate, plan: Plan, dynamics: Expansion, output: Expansion
 ) -> None:
-    """Count the pieces. If there are several, keep the slopes along the plan itself."""
+    """Count the pieces. With several, the observer gets the slopes along the plan itself."""
     pieces.total = 1
     for i in range(len(pieces.counts)):
         share = 2 * estimate.radius[i] / pieces.widths[i] if pieces.is_fixed[i] else 0.0
@@ -66,8 +63,8 @@ def cut_up(
             output.point[i], output.reach[i] = plan.points[k + 1, i], 0.0
         expand(dynamics)
         expand(output)
-        copy_rows(dynamics.slope, pieces.slopes[k], len(dynamics.slope))
-        copy_rows(output.slope, pieces.seen[k], len(output.slope))
+        copy_rows(dynamics.slope, plan.slopes[k], len(dynamics.slope))
+        copy_rows(output.slope, plan.seen[k], len(output.slope))
         copy(output.value, pieces.readings[k])
 
 
@@ -102,13 +99,13 @@ def observe_middle(pieces: Pieces, plan: Plan, k: int, reading: Vector) -> None:
     for i in range(n):
         pieces.prediction[i] = 0.0
         for j in range(len(pieces.deviation)):
-            pieces.prediction[i] += pieces.slopes[k, i, j] * pieces.deviation[j]
+            pieces.prediction[i] += plan.slopes[k, i, j] * pieces.deviation[j]
     for i in range(n):
         pieces.deviation[i] = pieces.prediction[i]
     for j in range(len(reading)):
         innovation = reading[j] - pieces.readings[k, j]
         for i in range(n):
-            innovation -= pieces.seen[k, j, i] * pieces.prediction[i]
+            innovation -= plan.seen[k, j, i] * pieces.prediction[i]
         for i in range(n):
             pieces.deviation[i] += plan.observer[k, i, j] * innovation
 
