@@ -24,6 +24,7 @@ def test_the_demo_shows_no_violations_against_many(tmp_path):
     assert (tmp_path / "runs/ppo/curves.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_sac_trains_on_another_env_and_is_evaluated(tmp_path):
     options = "--env", CART, "--steps", 200, "--filter", "on"
     assert rows(python(AGENTS / "train_sac.py", *options, cwd=tmp_path).stdout)["on"][1] == "0"
@@ -32,6 +33,7 @@ def test_sac_trains_on_another_env_and_is_evaluated(tmp_path):
     assert table["on"][1] == "0" and int(table["off"][1]) > 0
 
 
+@pytest.mark.slow
 def test_agents_among_hazards_are_animated_side_by_side(tmp_path):
     options = "--env", "rpofsf/Navigation-v0", "--steps", 64, "--out", "runs"
     assert rows(python(AGENTS / "train_ppo.py", *options, cwd=tmp_path).stdout)["on"][1] == "0"
@@ -41,6 +43,7 @@ def test_agents_among_hazards_are_animated_side_by_side(tmp_path):
         assert animation.n_frames == 6 and left.std() > 10 and (left != right).any()
 
 
+@pytest.mark.slow
 def test_an_interrupt_leaves_a_usable_checkpoint(tmp_path):
     with subprocess.Popen(
         [sys.executable, AGENTS / "train_ppo.py", "--steps", "10000000"],

@@ -153,6 +153,7 @@ def test_bad_arguments_are_named():
         rp.audit(gym.make(SPRING), true_state=lambda env: [0.0])
 
 
+@pytest.mark.slow
 def test_no_shorter_outage_takes_the_place_of_the_long_one():
     reports = [rp.audit(gym.make(SPRING), steps=3600, seed=seed) for seed in range(6)]
     assert min(report.longest_ending for report in reports) > 1000

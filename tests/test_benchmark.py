@@ -119,6 +119,7 @@ def local_cluster():
     )
 
 
+@pytest.mark.slow
 def test_processes_and_dask_give_the_same_results():
     serial = untimed(benchmark.run(**MIXED))
     assert untimed(benchmark.run(jobs=2, **MIXED)) == serial

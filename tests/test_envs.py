@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 from gymnasium.utils.env_checker import check_env
-from helpers import CART, QUADROTOR, SPRING, episodes, open_loop, value, wrapped
+from helpers import CART, QUADROTOR, SPRING, episodes, open_loop, slow, value, wrapped
 from plants import double_integrator
 
 import rpofsf_gym as rp
@@ -78,7 +78,7 @@ def test_cost_covers_the_obstacle_and_constraints_on_the_input():
         assert env.step([2.0])[-1]["cost"] == cost
 
 
-@pytest.mark.parametrize("env_id", ENVS)
+@pytest.mark.parametrize("env_id", [*ENVS[:-1], slow(ENVS[-1])])
 def test_frames_show_limits_the_enclosure_and_interventions(env_id):
     env = rp.OutputFeedbackSafetyWrapper(gym.make(env_id, render_mode="rgb_array"))
 
@@ -98,6 +98,7 @@ def test_bad_arguments_are_named():
         wrapped().reset(options={"state": [0.0]})
 
 
+@pytest.mark.slow
 def test_the_quadrotor_with_twelve_states_seldom_needs_its_stored_plan():
     env = wrapped("rpofsf/Quadrotor-v0", noise="vertex")
     _, infos = episodes(env, open_loop("bang-bang", env.certificate.system), 1000)

@@ -38,6 +38,7 @@ def test_monitor_sees_our_keys_and_our_penalty(tmp_path):
     assert episode["certified"] == "True"
 
 
+@pytest.mark.slow
 def test_subprocesses_match_the_dummy_env():
     spawned = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "spawn"}}
     pushes, seen = np.random.default_rng(0).uniform(-1, 1, (120, 2, 1)), []

@@ -2,6 +2,7 @@
 
 import pytest
 import zoo
+from helpers import slow
 from zoo_table import CASES, stress
 
 import rpofsf_gym as rp
@@ -29,9 +30,10 @@ REACHED = {
     "battery, no drift": 0.0,
     "battery, current error": 0.0,
 }
+SLOW = {"car", "scg_cartpole", "arm", "fixed_wing", "docking", "four_tank", "differential_drive"}
 
 
-@pytest.mark.parametrize("name", REACHED)
+@pytest.mark.parametrize("name", [slow(name) if name in SLOW else name for name in REACHED])
 def test_a_plant_certifies_stays_safe_and_does_its_task(name):
     case = CASES[name]
     certificate = rp.synthesize(rp.System(**case.plant()))

@@ -269,6 +269,7 @@ def test_bounds_past_the_control_range_are_refused():
         pendulum(input_bounds=zoo.box([3.1]))
 
 
+@pytest.mark.slow
 def test_the_inverted_pendulum_never_falls_and_uses_its_rail():
     system, furthest = pendulum(), 0.0
     env = rp.OutputFeedbackSafetyWrapper(gym.make("InvertedPendulum-v5"), rp.synthesize(system))

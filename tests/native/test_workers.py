@@ -37,6 +37,7 @@ FOR_EVER = "threading.Event().wait"
     ],
     ids=["prints, reads and never exits", "dies", "hangs"],
 )
+@pytest.mark.slow
 def test_the_compile_ends_whatever_a_worker_does(statement, patience, outcome, tmp_path):
     environment = fresh_cache(tmp_path)
     smallest = sorted(map(Unit, ENTRIES.values()), key=lambda unit: unit.size)[:5]

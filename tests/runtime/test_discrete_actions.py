@@ -19,6 +19,7 @@ def pendulum():
     return safe_plant(certificate_of("geared_pendulum").system)
 
 
+@pytest.mark.slow
 def test_gymnasium_s_cart_pole_tilts_and_never_falls():
     certificate = certificate_of("cart_pole")
     env = rp.OutputFeedbackSafetyWrapper(gym.make("CartPole-v1"), certificate)

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import uncertain_plants
-from helpers import SPRING, episodes, inside, open_loop, safe_plant, system_of
+from helpers import SPRING, episodes, inside, open_loop, safe_plant, slow, system_of
 from plants import double_integrator
 
 import rpofsf_gym as rp
@@ -20,7 +20,7 @@ def corners(system):
     return list(itertools.product(*np.transpose(system.parameters)))
 
 
-@pytest.mark.parametrize("name", ["spring", "cart_pole", "pendulum", "lift"])
+@pytest.mark.parametrize("name", ["spring", "cart_pole", slow("pendulum"), "lift"])
 def test_every_corner_of_the_parameters_is_safe_and_enclosed(name):
     system = getattr(uncertain_plants, name)()
     env, policy, shares = safe_plant(system, 100), open_loop("bang-bang", system), []
@@ -41,6 +41,7 @@ def test_the_cart_pole_is_free_before_anything_is_learned():
         assert abs(episodes(env, lambda _: [10.0], 15, seed)[0][:, 2]).max() > 0.1
 
 
+@pytest.mark.slow
 def test_a_quadrotor_still_finds_plans_once_it_has_learned_an_extreme_mass():
     system = uncertain_plants.laden_quadrotor()
     env, policy = safe_plant(system), open_loop("random", system)

@@ -45,6 +45,7 @@ def test_a_correction_is_as_small_as_an_independent_nlp_finds(env_id, method):
     assert max(excesses) < 0.01
 
 
+@pytest.mark.slow
 def test_corrections_stay_small_where_plans_end_beside_obstacles(monkeypatch):
     def discs_on_a_box(limits, point, reach):
         gaps = [ca.fabs(point[:2] - disc[:2]) - reach[:2] for disc in discs]

@@ -43,6 +43,7 @@ def test_a_denominator_that_only_seems_to_reach_zero_is_bounded():
     assert rp.synthesize(system, method="reachable").method == "reachable"
 
 
+@pytest.mark.slow
 def test_too_much_noise_is_refused_with_no_guess_and_names_true_limits():
     cart = system_of(CART)
     noises = {name: 30 * getattr(cart, name) for name in ("process_noise", "measurement_noise")}

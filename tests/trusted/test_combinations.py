@@ -4,15 +4,16 @@ import combinations
 import numpy as np
 import pytest
 import zoo
+from helpers import slow
 
 import rpofsf_gym as rp
 
 # Every ending, and each feature with several of them. `benchmarks/combinations.py` runs more.
-SEEDS = [0, 2, 6, 7, 9, 25, 57, 97]
+SEEDS = [0, 2, 6, 7, 9, slow(25), 57, 97]
 # The same with an output that takes `u`.
-SEEDS += [208, 217, 406, 504, 599]
+SEEDS += [208, 217, 406, 504, slow(599)]
 # The same with a budget for the ending.
-SEEDS += [1004, 1008, 1013]
+SEEDS += [slow(1004), 1008, 1013]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

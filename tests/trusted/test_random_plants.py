@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import Loop, break_planner, inside, stored_plan, value
+from helpers import Loop, break_planner, inside, slow, stored_plan, value
 from plants import random_plant
 
 import rpofsf_gym as rp
@@ -24,7 +24,7 @@ def test_enclosures_hold_sampled_jacobians(seed):
             assert (gaps <= slopes.cell_radii).all(axis=(1, 2)).any()
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, 1, slow(2), *range(3, 8)])
 def test_the_estimator_holds_the_true_state(seed):
     loop = Loop(rp.synthesize(random_plant(seed)), ("vertex", "hiding")[seed % 2], seed)
     loop.run("bang-bang", 200)
@@ -36,11 +36,11 @@ def test_the_estimator_holds_the_true_state(seed):
 @pytest.mark.parametrize(
     ("seed", "method"),
     [
-        *((s, "auto") for s in range(8)),
+        *(slow(s, "auto") if s == 2 else (s, "auto") for s in range(8)),
         (0, "lyapunov"),
-        (3, "lyapunov"),
+        slow(3, "lyapunov"),
         (1, "local"),
-        (2, "local"),
+        slow(2, "local"),
     ],
 )
 def test_the_tube_holds_the_true_trajectory(monkeypatch, seed, method):
@@ -59,7 +59,7 @@ def test_the_tube_holds_the_true_trajectory(monkeypatch, seed, method):
     assert used > 0.1
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, slow(2), 3])
 def test_plans_follow_the_exact_model(seed):
     loop = Loop(rp.synthesize(random_plant(seed)), seed=seed)
     loop.run("wall", 20)
