@@ -29,6 +29,7 @@ def untimed(results):
     return [dataclasses.replace(run, step_microseconds=0.0) for run in results.runs]
 
 
+@pytest.mark.slow
 def test_it_compares_every_protection(tmp_path):
     results = benchmark.run(out=tmp_path, policies=["ppo", "bang-bang"], **SMALL | {"seeds": 1})
     rows = {(row.policy, row.protection): row for row in results.rows}

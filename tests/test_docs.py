@@ -62,6 +62,7 @@ def test_the_reference_covers_every_public_name_and_argument(module):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name)
+@pytest.mark.slow
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.setenv("TRAIN_STEPS", "2048")
     monkeypatch.delenv("MPLBACKEND")

@@ -31,6 +31,7 @@ REACHED = {
     "battery, current error": 0.0,
 }
 SLOW = {"car", "scg_cartpole", "arm", "fixed_wing", "docking", "four_tank", "differential_drive"}
+SLOW |= {"pcgym_cstr", "point_robot, 160 m hall", "bergman", "building", "lane_keeping"}
 
 
 @pytest.mark.parametrize("name", [slow(name) if name in SLOW else name for name in REACHED])

@@ -55,6 +55,7 @@ def test_a_local_tube_gives_the_same_bits_as_plain_python():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
 def test_a_tube_that_merges_generators_gives_the_same_bits_as_plain_python():
     loop = Loop(rp.synthesize(system_of(QUADROTOR)))
     checker = loop.filter._loop.checker

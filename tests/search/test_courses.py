@@ -13,6 +13,7 @@ from zoo_table import position, stress
 import rpofsf_gym as rp
 
 
+@pytest.mark.slow
 def test_the_furuta_pendulum_works_at_its_own_noise():
     found = stress(rp.synthesize(rp.System(**survey.furuta())), 400)
     assert found.violations == found.uncertified == 0

@@ -37,7 +37,7 @@ def test_the_estimator_holds_the_true_state(seed):
     ("seed", "method"),
     [
         *(slow(s, "auto") if s == 2 else (s, "auto") for s in range(8)),
-        (0, "lyapunov"),
+        slow(0, "lyapunov"),
         slow(3, "lyapunov"),
         (1, "local"),
         slow(2, "local"),
