@@ -295,7 +295,7 @@ def test_far_too_many_rows_are_refused_before_any_symbol_is_made():
 def test_a_difference_on_one_side_of_a_narrow_kink_is_found():
     def output(x):
         steep = 1.0 if x.dtype == object else 2.0
-        return [x[0] + steep * np.maximum(np.sum(x) - 1.999, 0)]
+        return [x[0] + steep * np.maximum(1e-4 - abs(x[0] - 0.3137), 0)]
 
     with pytest.raises(rp.InvalidInputError, match="same result from symbols and from numbers"):
         double_integrator(output=output)
