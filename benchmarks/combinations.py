@@ -12,24 +12,23 @@ import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
-from unittest import mock
 
+import casadi as ca
 import numpy as np
 
 import rpofsf_gym as rp
 from rpofsf_gym._model.signatures import has_feedthrough
-from rpofsf_gym._search.synthesis import search
-from rpofsf_gym._trusted.certificate import proof_of
-from rpofsf_gym._trusted.endings.orbits import Orbits
-from rpofsf_gym._trusted.endings.steady import SteadyCourses
+from rpofsf_gym._trusted.certificate import Proof, proof_of
 
 ENDINGS = "equilibrium", "motion", "standstill", "orbit"
 _LETTERS = {"w": "disturbances", "p": "parameters", "c": "context"}
 _STEPS, _HELD_CORNERS, _FLIPPED_STEPS = 70, 8, 6
 # Tests name lower seeds for what they draw, so only from here on may an output take `u`.
 _FIRST_FEEDTHROUGH_SEED = 100
-# From here on, plants end on a budget where they could end in a region.
-_FIRST_BUDGET_SEED = 1000
+# From here on, plants get a local tube where a table would do.
+_FIRST_LOCAL_SEED = 1000
+# From here on, a rotor's model may jump and be expanded in parts, and a standstill is coasted to.
+_FIRST_ROUGH_SEED = 2000
 
 
 class Case(NamedTuple):
@@ -39,6 +38,7 @@ class Case(NamedTuple):
     functions: dict[str, Any]
     between_samples: bool
     features: str
+    parts: int
 
 
 class Outcome(NamedTuple):
@@ -102,15 +102,21 @@ def draw(seed: int) -> Case:
     shifted, in_limit = _term(rng, resting, 0.05)
     gravity = rng.choice([0.0, -3.0, 3.0]) * (ending == "equilibrium")
 
+    is_rough, other = seed >= _FIRST_ROUGH_SEED, np.random.default_rng([seed, 2])
+    coasts = is_rough and ending == "standstill"
+    jumps, is_cut = (other.random(2) < 0.6) & (is_rough and not is_vehicle)
+
     def ode(x: Any, u: Any, **named: Any) -> Any:
         if is_vehicle:
-            forward = u[0] + 0.03 * moved(x, u, named)
-            return [forward * np.cos(x[2]), forward * np.sin(x[2]), u[1]]
-        return [x[1], u[0] + gravity * np.sin(x[0]) + 0.3 * moved(x, u, named)]
+            driven = u[0] + 0.03 * moved(x, u, named)
+            forward, lag = (x[3], [4 * (driven - x[3])]) if coasts else (driven, [])
+            return [forward * np.cos(x[2]), forward * np.sin(x[2]), u[1], *lag]
+        friction = 0.1 * ca.sign(x[1]) if jumps else 0.0
+        return [x[1], u[0] + gravity * np.sin(x[0]) + 0.3 * moved(x, u, named) - friction]
 
     def output(x: Any, **named: Any) -> Any:
         if is_vehicle:
-            return [x[0] + 0.005 * misread(x, None, named), x[1], x[2]]
+            return [x[0] + 0.005 * misread(x, None, named), *(x[k] for k in range(1, 3 + coasts))]
         return [x[0], x[1] + 0.05 * misread(x, None, named)]
 
     def constraints(x: Any, u: Any, **named: Any) -> Any:
@@ -118,19 +124,20 @@ def draw(seed: int) -> Case:
 
     used = {part[0] for part in (*in_dynamics, *in_output, *in_limit)}
     fields: dict[str, Any] = {_LETTERS[letter]: ([-1.0], [1.0]) for letter in used}
-    fields |= _vehicle(ending) if is_vehicle else _rotor(ending, has_angle)
+    fields |= _vehicle(ending, coasts) if is_vehicle else _rotor(ending, has_angle)
     if is_discrete:
         levels = [np.linspace(a, b, 5) for a, b in zip(*fields["input_bounds"], strict=True)]
         fields["actions"] = list(itertools.product(*levels))
     sensor, fed = _with_feedthrough(seed, output, used, fields["input_bounds"][1][0])
     in_output += [fed] if fed else []
     functions = {"dynamics": rp.rk4(ode, dt), "output": sensor, "constraints": constraints}
-    between = bool(rng.random() < 0.2)
+    between = bool(rng.random() < 0.2 and not jumps)
     flags = {"angle": has_angle, "discrete": is_discrete, "between samples": between}
+    flags |= {"jump": jumps, "in parts": is_cut, "coasting": coasts}
     features = f"{ending}, f {in_dynamics}, h {in_output}, g {in_limit}, " + ", ".join(
         name for name, is_set in flags.items() if is_set
     )
-    return Case(rp.System(**functions, **fields), functions, between, features)
+    return Case(rp.System(**functions, **fields), functions, between, features, 1 + 2 * is_cut)
 
 
 def _rotor(ending: str, has_angle: bool) -> dict[str, Any]:
@@ -146,14 +153,16 @@ def _rotor(ending: str, has_angle: bool) -> dict[str, Any]:
     }
 
 
-def _vehicle(ending: str) -> dict[str, Any]:
+def _vehicle(ending: str, coasts: bool) -> dict[str, Any]:
+    n = 3 + coasts
+    far, start = np.array([2.0, 2.0, np.inf, 1.5][:n]), np.array([0.1, 0.1, 0.2, 0.05][:n])
     return {
-        "state_bounds": ([-2.0, -2.0, -np.inf], [2.0, 2.0, np.inf]),
+        "state_bounds": (-far, far),
         "input_bounds": ([-1.0, -3.0], [1.0, 3.0]),
         "angles": [2],
-        "process_noise": [5e-4 * (ending == "orbit")] * 3,
-        "measurement_noise": [0.01] * 3,
-        "initial_state": ([-0.1, -0.1, -0.2], [0.1, 0.1, 0.2]),
+        "process_noise": [5e-4 * (ending == "orbit")] * n,
+        "measurement_noise": [0.01] * n,
+        "initial_state": (-start, start),
     }
 
 
@@ -212,13 +221,17 @@ class Attack:
 
     def _share(self, loop: Any, x: Any) -> float:
         """Of its margin, by which the state lies from the stored plan or its ending."""
-        backup, plan, ending = vars(loop)["_backup"][1], loop.checker.accepted, self._tube.ending
-        margins = plan.margins[backup.step] if backup.step < plan.steps else plan.lasting
-        if backup.has_ended and "standstill" in ending.description:
-            return 0.0
-        if backup.has_ended and isinstance(ending, Orbits | SteadyCourses):
-            margins = margins + plan.radius * ending.reaches[plan.region]
-        offset = _turned(self._case.system, x - vars(backup)["_point"][: len(x)]) / 2
+        backup, plan, ending = loop.backup, loop.checker.accepted, self._tube.ending
+        point, margins, course = (
+            backup.point,
+            plan.margins[min(backup.step, plan.steps)],
+            plan.course,
+        )
+        if backup.step >= plan.steps:
+            margins = plan.lasting + course.radius * ending.reaches[course.region]
+            if ending.is_exact:
+                point, margins = course.centre, margins + course.extents
+        offset = _turned(self._case.system, x - point[: len(x)]) / 2
         offset[list(self._tube.model.ignored)] = 0.0
         return float((offset / (margins[: len(x)] + 1e-12)).max())
 
@@ -253,10 +266,15 @@ def _turned(system: rp.System, offset: Any) -> Any:
 
 
 def _certified(case: Case, seed: int) -> rp.Certificate:
-    if seed < _FIRST_BUDGET_SEED:
-        return rp.synthesize(case.system, between_samples=case.between_samples)
-    with mock.patch.object(search, "_on_regions", return_value=None):
-        return rp.Certificate(search.search(case.system, "auto", None, case.between_samples))
+    method = "auto" if seed < _FIRST_LOCAL_SEED else "local"
+    certificate = rp.synthesize(case.system, method=method, between_samples=case.between_samples)
+    if case.parts == 1 or "splits" not in (stored := proof_of(certificate).stored).arrays:
+        return certificate
+    # A search cuts only where that pays, which it seldom does on so mild a plant.
+    splits = stored.arrays["splits"].copy()
+    splits[:, :2] = case.parts
+    arrays = {**stored.arrays, "splits": splits}
+    return rp.Certificate(Proof(case.system, stored._replace(arrays=arrays)))
 
 
 def attack(seed: int, report: Callable[[str], Any] = print) -> Outcome | None:
@@ -266,7 +284,7 @@ def attack(seed: int, report: Callable[[str], Any] = print) -> Outcome | None:
         with warnings.catch_warnings(action="ignore"):
             certificate = _certified(case, seed)
         outcome = Attack(case, certificate, int(rng.choice([0, 3, 12]))).worst(rng)
-    except (rp.SynthesisError, rp.UncertifiableStartError) as error:
+    except (rp.SynthesisError, rp.CertificateError, rp.UncertifiableStartError) as error:
         report(f"{seed}: {case.features}: refused: {str(error)[:90]!r}")
         return None
     ends = proof_of(certificate).tube.ending.description
@@ -276,8 +294,9 @@ def attack(seed: int, report: Callable[[str], Any] = print) -> Outcome | None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    on_budgets = [seed for seed in range(1000, 1100) if seed % len(ENDINGS) < 2]
-    parser.add_argument("seeds", nargs="*", type=int, default=[*range(200), *on_budgets])
+    local = [seed for seed in range(1000, 1100) if seed % len(ENDINGS) < 2]
+    rough = [seed for seed in range(2000, 2080) if seed % len(ENDINGS) < 3]
+    parser.add_argument("seeds", nargs="*", type=int, default=[*range(200), *local, *rough])
     seeds = parser.parse_args().seeds
     outcomes = [o for seed in seeds if (o := attack(seed)) is not None]
     faults = sum(outcome.fault is not None for outcome in outcomes)

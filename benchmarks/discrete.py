@@ -1,10 +1,10 @@
 """Gymnasium's CartPole-v1 under random and held actions, and under DQN."""
 
-import discrete_plants
 import gymnasium as gym
 import numpy as np
 import torch
 from harness import TimedWrapper, show, timed_synthesis
+from plants import discrete_plants
 from stable_baselines3 import DQN
 from stable_baselines3.common.logger import Logger
 from zoo_table import Tally

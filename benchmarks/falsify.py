@@ -10,10 +10,9 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
-import discrete_plants
 import gymnasium as gym
-import uncertain_plants
 from harness import CART, QUADROTOR, SPRING, show, system_of
+from plants import discrete_plants, uncertain_plants
 from zoo_table import CASES
 
 import rpofsf_gym as rp

@@ -55,6 +55,8 @@ def read_mutants() -> list[Mutant]:
 def run_tests(tests: tuple[str, ...], mutant: Mutant | None) -> None:
     import pytest
 
+    # The mutant is in this checkout, whichever one is installed.
+    sys.path.insert(0, str(ROOT))
     loader: Any = importlib.machinery.SourceFileLoader
     get_code = loader.get_code
 

@@ -1,6 +1,7 @@
 """The full safety NLP, written the textbook way and apart from the library's planners.
 
-It shares only numbers with the library: the model, the gains and the margins of each step.
+It shares only numbers with the library: the model, the gains, the margins of each step, and the
+room for a goal and its miss.
 """
 
 import copy
@@ -13,6 +14,7 @@ import numpy as np
 
 import rpofsf_gym as rp
 from rpofsf_gym._runtime.loop import FilterLoop
+from rpofsf_gym._search.planning.goals import Goals
 from rpofsf_gym._search.planning.nlp import curved_at_worst_corners
 from rpofsf_gym._support.validation import Array
 from rpofsf_gym._trusted.certificate import proof_of
@@ -46,7 +48,7 @@ def record(env: gym.Env[Any, Any], certificate: rp.Certificate, actions: Array) 
             applied, certified, correction > 0, correction, backup_steps, loop.tier
         )
         estimate, plan = copy.deepcopy((loop.estimator.estimate, loop.checker.accepted))
-        margins = loop.planner.proposer.guesses.expected.margins.copy()
+        margins = _with_lasting(loop.planner.proposer.guesses.expected, certificate.horizon)
         problems.append(Problem(estimate, margins, action, decision, plan))
         y, _, terminated, truncated, _ = env.step(applied)
         loop.observe(y)
@@ -55,16 +57,15 @@ def record(env: gym.Env[Any, Any], certificate: rp.Certificate, actions: Array) 
     return problems
 
 
+def _with_lasting(plan: Plan, horizon: int) -> Array:
+    return np.vstack([plan.margins[:horizon], plan.lasting])
+
+
 def in_hindsight(certificate: rp.Certificate, problem: Problem) -> Problem:
-    """With the accepted plan's margins, without the coarser ones that an early handover leaves."""
-    tube, plan = proof_of(certificate).tube, copy.deepcopy(problem.plan)
-    if not tube.is_local or plan.steps != certificate.horizon:
+    """With the accepted plan's margins."""
+    if certificate.method != "local" or problem.plan.steps != certificate.horizon:
         return problem
-    plan.feedback[plan.handover :] = tube.feedback_gains[plan.region]
-    plan.observer[plan.handover :] = tube.observer_gains[plan.region]
-    plan.handover, prover = plan.steps, tube.prover(certificate.horizon)
-    prover.prove(prover, problem.estimate, plan)
-    return problem._replace(margins=plan.margins[: plan.steps + 1])
+    return problem._replace(margins=_with_lasting(problem.plan, certificate.horizon))
 
 
 class ReferenceNlp:
@@ -119,11 +120,12 @@ class ReferenceNlp:
                 opti.subject_to(further(point, margin) <= 1e3 * is_known[size:])
 
         goal, extent, lasting = ending.homes[0], ending.reaches[0], margins[:, -1]
-        (low, high), (core_low, core_high) = ending.boxes[0], ending.cores[0]
+        goals = Goals(proof)
+        (low, high), (core_low, core_high) = ending.boxes[0], goals.cores[0]
         if self._roams:
             goal, radius = opti.variable(size), opti.variable()
             opti.subject_to(system.dynamics(goal[:n], goal[n:]) == goal[:n])
-            opti.subject_to(radius >= 1e-3)
+            opti.subject_to(opti.bounded(1e-3, radius, goals.radii[0]))
             opti.subject_to(
                 goal - radius * extent[:size] >= ca.fmax(low + lasting[:size], core_low)
             )
@@ -134,7 +136,7 @@ class ReferenceNlp:
                 opti.subject_to(further(goal, lasting + radius * extent) <= 0)
         else:
             room = np.append(np.minimum(goal - low, high - goal), limits.room(goal)[size:])
-            radius = ca.fmin(1, ca.mmin((room - lasting) / extent))
+            radius = ca.fmin(goals.radii[0], ca.mmin((room - lasting) / extent))
             radius -= (growth / extent).max() * states[-1][n] if self._free else 0
         opti.subject_to(ca.sumsqr(ending.metrics[0] @ (states[-1][:n] - goal[:n])) <= radius**2)
         applied = inputs[0] - tube.feedback_gains[0] @ offset if self._free else inputs[0]
@@ -163,10 +165,11 @@ class ReferenceNlp:
         estimate, plan, width = problem.estimate, problem.plan, self._n + self._free + self._m
         known = [estimate.known_safe]
         p = np.concatenate([estimate.centre, problem.proposed, known, problem.margins.ravel()])
-        ending = np.append(plan.goal, max(plan.radius, 1e-3)) if self._roams else np.zeros(0)
+        goal = plan.course.goal
+        ending = np.append(goal, max(plan.course.radius, 1e-3)) if self._roams else np.zeros(0)
         if from_library or self._last is None or not estimate.known_safe:
             steps = np.arange(len(problem.margins))
-            points = np.where((steps <= plan.steps)[:, None], plan.points[steps], plan.goal)
+            points = np.where((steps <= plan.steps)[:, None], plan.points[steps], goal)
             stages = np.insert(points, [self._n] * self._free, 1e-2, axis=1).ravel()[: -self._m]
         else:
             stages, ending = np.split(self._last, [len(self._last) - ending.size])

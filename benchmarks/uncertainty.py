@@ -11,8 +11,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
-import uncertain_plants
 from harness import CART, SPRING, TimedWrapper, proposals, show, system_of, timed_synthesis
+from plants import uncertain_plants
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 

@@ -10,10 +10,8 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-import survey
-import vehicles
-import zoo
 from harness import TimedWrapper, proposals, show, timed_synthesis
+from plants import survey, vehicles, zoo
 
 import rpofsf_gym as rp
 from rpofsf_gym._support.validation import Array
@@ -166,6 +164,7 @@ def hall() -> zoo.Plant:
 class Case(NamedTuple):
     plant: Callable[[], zoo.Plant]
     task: Callable[[rp.Certificate], Outcome] | None = None
+    steps: int = 4000
 
 
 CASES = {
@@ -192,13 +191,20 @@ CASES = {
     "car": Case(vehicles.car, approach_a_wall),
     "accelerating_car": Case(vehicles.accelerating_car, approach_a_wall),
     "fixed_wing": Case(vehicles.fixed_wing, approach_a_wall),
+    "coasting_robot": Case(vehicles.coasting_robot),
     "battery": Case(zoo.battery),
     "battery, no drift": Case(lambda: zoo.battery(soc_noise=0), charge),
     "battery, current error": Case(vehicles.charger, charge),
-    "furuta": Case(survey.furuta),
+    "furuta": Case(survey.furuta, steps=500),
     "friction_stage": Case(survey.friction_stage, position),
     "suspension": Case(survey.suspension),
-    "crazyflie": Case(survey.crazyflie),
+    "race_car": Case(survey.race_car, steps=500),
+    "wind_turbine": Case(survey.wind_turbine, steps=500),
+    "neural_pendulum": Case(survey.neural_pendulum, steps=500),
+    "ball_and_plate": Case(survey.ball_and_plate, steps=500),
+    "grid_frequency": Case(survey.grid_frequency),
+    "vessel": Case(survey.vessel),
+    "crazyflie": Case(survey.crazyflie, steps=500),
 }
 
 
@@ -243,7 +249,7 @@ def row(name: str) -> list[object]:
             *"-----",
             f"refused: {error}"[:70],
         ]
-    found, task = stress(certificate, 4000), ""
+    found, task = stress(certificate, case.steps), ""
     if case.task is not None:
         is_done, task = case.task(certificate)
         task = task if is_done else f"FAILED: {task}"
@@ -270,4 +276,8 @@ if __name__ == "__main__":
         "stored plan",
     ]
     header += ["violations", "uncertified", "task"]
-    show("The zoo", header, [row(name) for name in sys.argv[1:] or CASES])
+    rows = []
+    for name in sys.argv[1:] or CASES:
+        rows.append(row(name))
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    show("The zoo", header, rows)

@@ -1,17 +1,12 @@
 """The worst noise against a plan, for plants with parameters, disturbances or discrete actions."""
 
-from unittest import mock
-
 import numpy as np
-from by_hand import passes
+from by_hand import advance, following, margins_at, passes
 
 from rpofsf_gym._model.noise import noise_matrix
 from rpofsf_gym._model.signatures import applied
 from rpofsf_gym._native import Routine
-from rpofsf_gym._trusted.backup import Backup, wrapped
-from rpofsf_gym._trusted.endings.orbits import Orbits
-from rpofsf_gym._trusted.endings.steady import SteadyCourses
-from rpofsf_gym._trusted.plan import Transition
+from rpofsf_gym._trusted.backup import wrapped
 
 
 class Pursuit:
@@ -39,40 +34,27 @@ class Pursuit:
 
     def used(self, pushes, p=()):
         """Each row's deviation at each step, as a share of its margin."""
-        if not self.sizes[-1]:
-            return self._followed(pushes, p)
-
-        def rounded(owed, k):
-            return owed - self.model.carried * pushes[k, -self.model.m :]
-
-        with mock.patch.object(self.model.rounding, "action", rounded):
-            return self._followed(pushes, p)
-
-    def _followed(self, pushes, p):
-        plan, n, rows, shares = self.plan, self.n, self.model.limits.rows, []
-        start, process, sensor, gusts, _ = np.split(pushes, np.cumsum(self.sizes)[:-1], 1)
+        plan, model, n, shares = self.plan, self.model, self.n, []
+        start, process, sensor, gusts, errors = np.split(pushes, np.cumsum(self.sizes)[:-1], 1)
         gusts = self.gusts.mean(axis=0) + gusts * np.ptp(self.gusts, axis=0) / 2
-        backup, state = Backup(self.tube, plan), plan.start[:n] + self.radius * start[0]
-        is_own, ending = np.ones(len(rows), bool), self.tube.ending
-        is_own[n : self.model.n] = False
-        lasting = (
-            plan.lasting
-            + isinstance(ending, Orbits | SteadyCourses) * plan.radius * ending.reaches[plan.region]
-        )
+        backup, state = following(self.tube, plan), plan.start[:n] + self.radius * start[0]
+        rows = np.delete(np.arange(len(plan.lasting)), np.s_[n : model.n])
         for k in range(self.steps):
-            action, point = backup.action(), backup._point
-            commanded = action if backup._owed is None else backup._owed - backup._carried
-            if self.model.is_discrete and not self.sizes[-1]:
-                assert (self.model.actions == action).all(axis=1).any()
-            deviation = np.concatenate([state, point[n : self.model.n], commanded]) - point
-            deviation[:n] = wrapped(deviation[:n], self.model.is_angle[:n])
-            margins = plan.margins[k] if k < plan.steps else lasting
-            shares.append((rows @ deviation / (margins + 1e-15))[is_own])
+            action, point = backup.action, backup.point
+            commanded = point[model.n :] + backup.errors.input[:, 0] if k else action
+            if k and self.sizes[-1]:
+                backup.following.carried[:, 0] = model.carried * errors[k]
+                action[:] = backup.owed - model.carried * errors[k]
+            elif model.is_discrete:
+                assert (model.actions == action).all(axis=1).any()
+            deviation = np.concatenate([state, point[n : model.n], commanded]) - point
+            deviation[:n] = wrapped(deviation[:n], model.is_angle[:n])
+            shares.append(model.limits.rows @ deviation / (margins_at(self.tube, plan, k) + 1e-15))
             state = self.call("dynamics", state, action, w=gusts[k], p=p, c=p)
             state += self.process @ process[k]
             y = self.call("output", state, w=gusts[k], p=p, c=p) + self.sensor @ sensor[k]
-            backup.advance(Transition(y, action, y))
-        return np.array(shares)
+            advance(backup, y, action, y)
+        return np.array(shares)[:, rows]
 
     def worst(self, parameters=((),), targets=None):
         """With signs from the linearised course, for each of these parameters."""

@@ -4,6 +4,7 @@ import numpy as np
 
 import rpofsf_gym as rp
 from rpofsf_gym._native import machine_code
+from rpofsf_gym._trusted.backup import advance_backup, start_backup
 from rpofsf_gym._trusted.checker import Checker, check
 from rpofsf_gym._trusted.design import prove
 from rpofsf_gym._trusted.model import model_of
@@ -35,16 +36,21 @@ def tube_for(system, method, feedback=-0.4, observer=0.3, **changes):
         "observer_gain": np.reshape(observer, (n, -1)),
         "terminal_gain": np.reshape(feedback, (m, n)),
         "terminal_metric": np.eye(n),
-        "terminal_region": box,
+        "terminal_core": box,
     }
+    design |= (
+        {"terminal_widths": np.zeros(n + m)} if method == "local" else {"terminal_region": box}
+    )
+    design = {name: [changes.pop(name, array)] for name, array in design.items()}
+    design |= {"ignored": np.zeros(n), "moving": np.zeros(n), "pinned": 0, "orders": [1, 2]}
+    design["gain_weights"] = np.ones(2 * n + m + model.p)
     if method == "lyapunov":
         design |= {"feedback_metric": np.eye(n), "observer_metric": np.eye(n)}
-        design |= {"ioss_gain": design["observer_gain"]} | changes
-    else:
-        design |= {"terminal_core": box}
-        design = {name: [changes.pop(name, array)] for name, array in design.items()}
-        design |= {"ignored": np.zeros(n), "moving": np.zeros(n), "pinned": 0} | changes
-        design["gain_weights"] = np.ones(2 * n + m + system.n_outputs)
+        design["ioss_gain"] = design["observer_gain"][0]
+    if method == "local":
+        design |= {"cell_counts": np.ones(n), "splits": np.ones((2, n + m))}
+        design["remainder_frame"] = np.eye(n)
+    design |= changes
     return prove(system, method, {name: np.array(a, float) for name, a in design.items()})
 
 
@@ -56,7 +62,7 @@ def proposing(tube, centre=0.0, radius=0.0, inputs=(0.0,) * 6, goal=0.0, rounds=
     estimate.centre[:known], estimate.radius[:known], estimate.is_measured = centre, radius, True
     checker = Checker(tube, len(inputs), estimate, rounds)
     plan = checker.proposal
-    plan.steps = plan.handover = len(inputs)
+    plan.steps = len(inputs)
     plan.action[:], plan.goal[:] = inputs[0], goal
     plan.points[: len(inputs), n:] = np.reshape(inputs, (len(inputs), -1))
     plan.feedback[:], plan.observer[:] = tube.feedback_gains[0], tube.observer_gains[0]
@@ -70,3 +76,22 @@ def passes(checker):
     count, is_accepted = checker.count, machine_code(check)(checker)
     assert checker.count == count + is_accepted
     return is_accepted
+
+
+def following(tube, plan):
+    """The backup, at the plan's first step."""
+    backup = tube.backup(plan)
+    machine_code(start_backup)(backup)
+    return backup
+
+
+def advance(backup, earlier, applied, newest):
+    backup.earlier[:], backup.applied[:], backup.newest[:] = earlier, applied, newest
+    machine_code(advance_backup)(backup)
+
+
+def margins_at(tube, plan, step):
+    """How far each row may lie from the backup's point."""
+    if step < plan.steps:
+        return plan.margins[step]
+    return plan.lasting + plan.course.radius * tube.ending.reaches[plan.course.region]

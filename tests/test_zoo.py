@@ -1,8 +1,8 @@
 """A short form of the zoo's table."""
 
 import pytest
-import zoo
 from helpers import slow
+from plants import zoo
 from zoo_table import CASES, stress
 
 import rpofsf_gym as rp

@@ -48,10 +48,10 @@ def rank(ranking: Ranking, generators: WideMatrix, count: int, most: int) -> flo
 
 @native
 def set_strains(ranking: Ranking, gain: Matrix, half_width: Vector) -> None:
-    """For the rows `d`, `u` and `e` of a tube with `u = gain (d - e)`."""
+    """For the rows `d` and `e` of a tube with `u = gain (d - e)`."""
     m, n = gain.shape[0], gain.shape[1]
     for i in range(n):
         strain = 0.0
         for j in range(m):
             strain += abs(gain[j, i]) / half_width[n + j] / m
-        ranking.strains[i] = ranking.strains[n + m + i] = strain
+        ranking.strains[i] = ranking.strains[n + i] = strain

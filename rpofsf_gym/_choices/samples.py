@@ -11,18 +11,17 @@ from .unknowns import UsualPush
 _LOSS = 0.04
 
 
-def column_sizes(steady: Array, n: int, push: UsualPush, noise: Array) -> Array:
-    """The usual size of `d`, `e`, the steady and varying pushes, and the noise's own column."""
+def column_sizes(
+    steady: Array, n: int, carried: Array, push: UsualPush, noise: Array, steady_pushes: int
+) -> Array:
+    """The usual size of `b`, `e` and `q`, the steady and varying pushes, and the noise's column."""
     # A push that vanishes at the region's home may not do so elsewhere.
-    least = np.resize(noise, len(push.varying))
-    pushes = abs(push.steady).sum(axis=1) + least, push.varying + least
-    return np.concatenate([steady[:n], steady[-n:], *pushes, [1.0]])
+    pushes = (abs(push.steady).sum(axis=1) + noise)[:steady_pushes], push.varying + noise
+    return np.concatenate([steady[:n], steady[-n:], carried, *pushes, [1.0]])
 
 
-def row_tolerances(steady: Array, n: int, amplifier: Array) -> Array:
-    """The rows of `e` reach the margins only through the remainders, and may be much coarser."""
-    reach = (amplifier[:-n] * steady / steady[:-n, None]).max(axis=0)
-    return np.asarray(_LOSS * steady / np.clip(n * reach, 0.05, 1))
+def row_tolerances(steady: Array) -> Array:
+    return _LOSS * steady
 
 
 def sampled_steps(last: int, loss: Callable[[int, int], float], tolerance: float) -> list[int]:

@@ -20,10 +20,14 @@ class UsualPush(NamedTuple):
     varying: Array
 
 
-def usual_push(effects: Array, radius: Array, offset: Array, is_fixed: Array) -> UsualPush:
-    """`effects` of a unit of each state, which lies `offset` from the middle of its range."""
-    # An enclosure whose middle is off that of the range has narrowed by as much.
-    pushes = effects * np.maximum(radius - abs(offset), 0.25 * radius)
+def usual_unknown(radius: Array, offset: Array) -> Array:
+    """An enclosure whose middle lies `offset` from that of the range has narrowed by as much."""
+    return np.maximum(radius - abs(offset), 0.25 * radius)
+
+
+def usual_push(effects: Array, radius: Array, is_fixed: Array) -> UsualPush:
+    """From the `effects` of a unit of each state."""
+    pushes = effects * radius
     return UsualPush(pushes[:, is_fixed == 1], abs(pushes) @ np.where(is_fixed, 0.02, 1.0))
 
 

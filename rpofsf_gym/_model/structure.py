@@ -4,6 +4,7 @@ These are read off the operations, so they do not depend on what CasADi simplifi
 """
 
 import math
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -61,19 +62,35 @@ def shift_response(graph: Graph, axis: int, by_whole_turns: bool) -> Array:
     return np.array(gains)[graph.outputs]
 
 
-def held_input(graph: Graph, inputs: Array) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """With the last arguments at `inputs`: which outputs are their own argument, bit for bit, and
-    which arguments each still depends on. Both hold wherever every node is finite."""
+class Held(NamedTuple):
+    """Which outputs are their own argument, bit for bit; which are zero; and which arguments each
+    still depends on. All this holds wherever every node is finite."""
+
+    is_unchanged: NDArray[np.bool_]
+    is_zero: NDArray[np.bool_]
+    reads: NDArray[np.bool_]
+
+
+def held_input(graph: Graph, inputs: Array, is_zeroed: NDArray[np.bool_] | None = None) -> Held:
+    """With the last arguments at `inputs`, and some of the others at zero."""
     n = graph.n_inputs - len(inputs)
     # Each node is a number, or else the index of the first node that equals it.
     same: list[float | int] = [*range(n), *map(float, inputs)]
+    for state in np.flatnonzero(is_zeroed if is_zeroed is not None else []):
+        same[state] = 0.0
+    is_fed = [k < n and isinstance(value, float) for k, value in enumerate(same)]
     reads = np.eye(len(graph.nodes), n, dtype=bool)
     for index, node in enumerate(graph.nodes[graph.n_inputs :], graph.n_inputs):
         known = [same[k] for k in node.arguments]
         is_zero = [isinstance(value, float) and value == 0 for value in known]
-        if all(isinstance(value, float) for value in known):
-            numbers = {k: ca.SX(same[k]) for k in node.arguments}
-            same.append(float(rebuild(node, numbers, ca.SX())))
+        is_fed.append(any(is_fed[k] for k in node.arguments))
+        if node.operation in (ca.OP_COPYSIGN, ca.OP_ATAN2) and any(is_zero):
+            # These see the sign of a zero, which is not followed here.
+            same.append(index)
+        elif all(isinstance(value, float) for value in known):
+            value = float(rebuild(node, {k: ca.SX(same[k]) for k in node.arguments}, ca.SX()))
+            # Near such a zero, rounding does not shrink with the states that were set to zero.
+            same.append(index if value == 0 and is_fed[-1] and not any(is_zero) else value)
         elif (node.operation == ca.OP_MUL and any(is_zero)) or (
             node.operation == ca.OP_DIV and is_zero[0]
         ):
@@ -89,4 +106,5 @@ def held_input(graph: Graph, inputs: Array) -> tuple[NDArray[np.bool_], NDArray[
     is_own = [
         isinstance(same[k], int) and same[k] == state for state, k in enumerate(graph.outputs)
     ]
-    return np.array(is_own), reads[graph.outputs]
+    is_zero = [isinstance(same[k], float) and same[k] == 0 for k in graph.outputs]
+    return Held(np.array(is_own), np.array(is_zero), reads[graph.outputs])

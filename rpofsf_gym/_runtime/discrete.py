@@ -10,7 +10,7 @@ from .._search.planning.planner import NO_PLAN, ROLLOUT, Planner
 from .._support.validation import require_type
 from .._trusted.certificate import Certificate
 from .._trusted.checker import check
-from .._trusted.plan import Plan, copy_plan
+from .._trusted.plan import Plan, Proposal, copy_plan
 from .loop import FilterLoop
 
 
@@ -60,7 +60,7 @@ class DiscreteLoop(FilterLoop):
         distances, stored = np.linalg.norm(self.actions - target, axis=1), None
         for index in np.argsort(distances, kind="stable").tolist() if self.certified else ():
             if self._has_plan(index):
-                machine_code(copy_plan)(self._plans[index], self.checker.proposal)
+                _propose_again(self._plans[index], self.checker.proposal)
                 if machine_code(check)(self.checker):
                     self.backup_steps = 0
                     return "rollout" if self._tiers[index] == ROLLOUT else "sqp"
@@ -75,6 +75,20 @@ class DiscreteLoop(FilterLoop):
             self.backup_steps = 0
             return "sqp"
         return None
+
+
+def _propose_again(plan: Plan, proposal: Proposal) -> None:
+    proposal.steps, proposal.region, proposal.radius = (
+        plan.steps,
+        plan.course.region,
+        plan.course.budgeted,
+    )
+    proposal.action[:], proposal.points[:], proposal.goal[:] = (
+        plan.action,
+        plan.points,
+        plan.course.goal,
+    )
+    proposal.feedback[:], proposal.observer[:] = plan.law.feedback, plan.law.observer
 
 
 def loop_class(certificate: Certificate) -> type[FilterLoop]:

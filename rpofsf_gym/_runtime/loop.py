@@ -19,7 +19,14 @@ from .._support import validation as check
 from .._support.errors import CallOrderError, InvalidInputError, UncertifiableStartError
 from .._support.signals import signals_deferred
 from .._support.validation import Array, Box
-from .._trusted.backup import Backup, receivable_bounds, wrapped
+from .._trusted.backup import (
+    Backup,
+    advance_backup,
+    receivable_bounds,
+    start_backup,
+    steer_by,
+    wrapped,
+)
 from .._trusted.certificate import Certificate, proof_of
 from .._trusted.checker import Checker
 from .._trusted.estimation.set_membership import SetEstimator, advance
@@ -97,6 +104,13 @@ class FilterLoop(Record):
             estimate = self.estimator.estimate
             self.planner = Planner(self.proof, estimate, self.dtype == np.float32, smoothing)
             self._decide, self._observe = (machine_code(f).bound(self) for f in (decide, observe))
+            self._start_backup = machine_code(start_backup)
+            self._advance_backup, self._steer_by = (
+                machine_code(advance_backup),
+                machine_code(steer_by),
+            )
+            self.backup = self.proof.tube.backup(self.planner.checker.accepted)
+        self._followed_count = -1
         self.checker, self.applied = self.planner.checker, self.estimator.action
         self.input_bounds = receivable_bounds(self.checker.model, self.dtype == np.float32)
         self.request, self.correction = np.zeros_like(self.applied), np.zeros(1)
@@ -114,7 +128,6 @@ class FilterLoop(Record):
         if isinstance(tube, LyapunovTube) and not (is_capped or tube.model.limits.outer[0].size):
             self.nlp = SafetyNlp(self.planner, tube)
         self.slow_tier: str | None = None
-        self._backup: tuple[int, Backup] | None = None
         self._loss, self.context = _NO_PLAN, np.zeros(0)
         self._context_fault: str | None = None
         self._unchanged_context = b""
@@ -324,8 +337,10 @@ class FilterLoop(Record):
             backup = self._followed_backup()
             if self.certified and not backup.covered <= 1:
                 self.certified, self._loss = False, _OUTGROWN
-            action = backup.action(None if self.certified else checker.estimate.centre)
-            tier = "terminal" if backup.has_ended else "stored"
+            if not self.certified:
+                self._steer_by(backup, checker.estimate)
+            action = backup.action
+            tier = "terminal" if backup.step >= checker.accepted.steps else "stored"
         # The margins keep a certified action inside the bounds; only an uncertified one is clipped.
         inside = np.clip(np.nan_to_num(action), *self.input_bounds)
         if self.is_discrete:
@@ -333,14 +348,14 @@ class FilterLoop(Record):
         return inside.astype(self.dtype), tier
 
     def _followed_backup(self) -> Backup:
-        checker = self.checker
-        if self._backup is None or self._backup[0] != checker.count:
-            self._backup = checker.count, Backup(self.proof.tube, checker.accepted)
-        backup = self._backup[1]
+        backup = self.backup
+        if self._followed_count != self.checker.count:
+            self._followed_count = self.checker.count
+            self._start_backup(backup)
         # Every step without a new plan comes here, so the backup is at most one step behind.
-        if backup.step < checker.age:
-            with np.errstate(all="ignore"):
-                backup.advance(self.estimator.transition)
+        if backup.step < self.checker.age:
+            backup.earlier[:], backup.applied[:], backup.newest[:] = self.estimator.transition
+            self._advance_backup(backup)
         return backup
 
     def _steering(self) -> Array:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._support.validation import Array
-from .._trusted.model import Enclosed
 
 _PERIODIC_STEPS = 300
 
@@ -31,10 +30,6 @@ def kalman(a: Array, c: Array, process: Array, sensor: Array) -> tuple[Array, Ar
     before = lqr(a.T, c.T, process, sensor)[1]
     gain = np.linalg.solve(c @ before @ c.T + np.diag(sensor), c @ before).T
     return np.asarray(gain, float), before - gain @ c @ before
-
-
-def slopes_along(parts: list[Enclosed]) -> tuple[Array, Array]:
-    return np.array([p.dynamics.middle for p in parts]), np.array([p.output.middle for p in parts])
 
 
 def periodic_gains(slopes: Array, seen: Array, weights: Array) -> tuple[Array, Array, Array, Array]:

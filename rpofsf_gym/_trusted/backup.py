@@ -1,72 +1,199 @@
-"""Following an accepted plan, and then its ending, with no solver."""
+"""Following an accepted plan, and then its ending, with no solver.
 
-from typing import cast
+The law and its observer are those of `tubes/errors`, on a single trajectory. The filter's estimator
+may jump as it learns more, which the margins do not cover, so the backup keeps to this observer.
+
+The observer evaluates the model at an *anchor*, and continues it from there with the law's slopes.
+The anchor is the plan's own point. Only a tube with slopes that hold on a whole box may let it
+follow the estimate inside that box, which spares the observer the plan's remainders.
+"""
+
+import math
 
 import numpy as np
 
-from .._native import Indices
+from .._native import Indices, MachineCode, Matrix, Record, Vector, entry, native, run
 from .._support.validation import Array, Box
+from .ending import Ending, course_point, station_of
 from .model import Model
-from .plan import Plan, Transition
-from .tubes.tube import Tube
+from .plan import Estimate, Law, Plan, copy
+from .rounding import Rounding, round_input
+from .tubes.errors import Errors, command, correct, predict_estimate
 
 
-class Backup:
-    """The policy that the checker accepted: tube feedback on the plan's own observer.
-
-    The filter's estimator may jump as it learns more; the margins do not cover that, so the plan
-    keeps to the observer that they were proved for. The plan must not change meanwhile.
+class Backup(Record):
+    """The policy that the checker accepted. The plan must not change while it is followed.
 
     Attributes:
+        observe: `(backup) -> bool`. Sets the estimate of `following` from that of `errors`.
+        errors: The observer's state, in column 0.
+        point: The nominal `(x, u)` of this step, and `reached` where the observer takes it to lead.
+        action: The law's, before any cast to float32.
+        applied: What the plant received, and `earlier` and `newest` the measurements around that.
+            The caller writes these three before `advance_backup`.
         covered: How far a moving ending has gone, as a share of the distance that the plan was
             proved for. Beyond 1, rounding may be larger than the proof allows.
     """
 
-    def __init__(self, tube: Tube, plan: Plan) -> None:
-        self._tube, self._plan, self._n = tube, plan, tube.model.n
-        self._point, self._deviation = plan.points[0], plan.start - plan.points[0, : self._n]
-        self.step, self.covered = 0, 0.0
-        self._carried, self._owed = np.zeros(tube.model.m), cast(Array | None, None)
+    model: Model
+    ending: Ending
+    rounding: Rounding
+    plan: Plan
+    observe: MachineCode
+    follows_estimate: bool
+    step: int
+    errors: Errors
+    following: Errors
+    point: Vector
+    reached: Vector
+    anchor: Vector
+    value: Vector
+    owed: Vector
+    action: Vector
+    applied: Vector
+    earlier: Vector
+    newest: Vector
+    covered: float
 
-    @property
-    def has_ended(self) -> bool:
-        return self.step >= self._plan.steps
+    def __init__(
+        self, ending: Ending, plan: Plan, observe: MachineCode, follows_estimate: bool
+    ) -> None:
+        self.model, self.ending, self.plan = (model := ending.model), ending, plan
+        self.observe, self.follows_estimate = observe, follows_estimate
+        if model.rounding is not None:
+            self.rounding = model.rounding
+        self.errors, self.following = Errors(model, 1), Errors(model, 1)
+        self.point, self.reached, self.anchor = (np.zeros(model.n + model.m) for _ in range(3))
+        self.owed, self.action, self.applied = (np.zeros(model.m) for _ in range(3))
+        self.earlier, self.newest = np.zeros(model.p), np.zeros(model.p)
+        self.value = np.zeros(max(model.n, model.p))
 
-    def action(self, estimate: Array | None = None) -> Array:
-        """The backup's input; without the guarantee, the same law on another estimate."""
-        model, deviation = self._tube.model, self._deviation
-        if estimate is not None:
-            deviation = wrapped(estimate - self._point[: self._n], model.is_angle)
-        carry = self._tube.carry(self._plan, self.step) if model.rounding and self.step else None
-        if carry is not None:
-            deviation = deviation + carry @ self._carried
-        law = self._point[self._n :] + self._tube.feedback(self._plan, self.step) @ deviation
-        if carry is None or model.rounding is None:
-            self._owed = None
-            return np.asarray(law)
-        # The margins keep a certified law inside these bounds.
-        self._owed = np.nan_to_num(law).clip(*model.rounding.bounds) + self._carried
-        return model.rounding.action(self._owed, self.step)
 
-    def advance(self, transition: Transition) -> None:
-        """Take in a step, on which the plant received the last `action`."""
-        tube, plan, model = self._tube, self._plan, self._tube.model
-        self._carried = np.zeros(model.m) if self._owed is None else self._owed - transition.action
-        if self.step + 1 < plan.steps:
-            following = reached = plan.points[self.step + 1]
-        else:
-            later = self.step + 1 - plan.steps
-            following, self.covered = tube.ending.next_point(plan, self._point, later)
-            reached = following if later else plan.points[plan.steps]
+@entry
+def start_backup(backup: Backup) -> None:
+    """Begin with the plan's own action."""
+    plan, errors = backup.plan, backup.errors
+    backup.step, backup.covered = 0, 0.0
+    copy(plan.points[0], backup.point)
+    copy(plan.action, backup.action)
+    for i in range(len(plan.start)):
+        errors.estimate[i, 0] = plan.start[i] - plan.points[0, i]
+    for j in range(len(errors.carried)):
+        backup.following.carried[j, 0] = 0.0
+
+
+@entry
+def advance_backup(backup: Backup) -> None:
+    """Take in a step on which the plant received `action`, and set the next action."""
+    plan, model, following = backup.plan, backup.model, backup.following
+    later = backup.step + 1 - plan.steps
+    if later <= 0:
+        copy(plan.points[backup.step + 1], backup.reached)
+    else:
+        course_point(backup.ending, plan.course, later, backup.reached)
+    run(backup.observe, backup)
+    copy(backup.reached, backup.point)
+    if later >= 0:
+        backup.covered = course_point(backup.ending, plan.course, later, backup.point)
+    for i in range(model.n):
+        miss = 0.0 if model.is_assumed[i] else backup.reached[i] - backup.point[i]
+        backup.errors.estimate[i, 0] = following.estimate[i, 0] + miss
+    for j in range(len(following.carried)):
+        backup.errors.carried[j, 0] = following.carried[j, 0]
+    backup.step += 1
+    _set_action(backup)
+
+
+@entry
+def steer_by(backup: Backup, estimate: Estimate) -> None:
+    """Without the guarantee, apply the same law to the filter's own estimate."""
+    for i in range(len(estimate.centre)):
+        offset, is_angle = estimate.centre[i] - backup.point[i], backup.model.is_angle[i] == 1
+        backup.errors.estimate[i, 0] = _within_half_a_turn(offset, is_angle)
+    _set_action(backup)
+
+
+@native
+def _law_at(backup: Backup, step: int) -> tuple[Law, int]:
+    plan = backup.plan
+    if step < min(plan.steps, len(plan.law.feedback)):
+        return plan.law, step
+    return backup.ending.law, station_of(backup.ending, plan.course, max(step - plan.steps, 0))
+
+
+@native
+def _set_action(backup: Backup) -> None:
+    errors, n, step = backup.errors, backup.model.n, backup.step
+    law, k = _law_at(backup, step)
+    has_ended = step >= backup.plan.steps
+    command(errors, law.feedback[k], law.slopes[k if has_ended else max(k - 1, 0)])
+    for j in range(len(backup.action)):
+        backup.action[j] = backup.point[n + j] + errors.input[j, 0]
+    if len(errors.carried) > 0 and not (has_ended and backup.ending.is_exact):
+        for j in range(len(backup.owed)):
+            # The margins keep a certified command inside these bounds.
+            least, most = backup.rounding.bounds[0, j], backup.rounding.bounds[1, j]
+            commanded = min(backup.action[j], most) if backup.action[j] > least else least
+            backup.owed[j] = commanded + errors.carried[j, 0]
+        round_input(backup.rounding, backup.owed, step, backup.action)
+        for j in range(len(backup.owed)):
+            backup.following.carried[j, 0] = backup.owed[j] - backup.action[j]
+
+
+@entry
+def observe(backup: Backup) -> bool:
+    model, errors, following, value = backup.model, backup.errors, backup.following, backup.value
+    law, k = _law_at(backup, backup.step)
+    has_ended = backup.step >= backup.plan.steps
+    for j in range(model.m):
+        errors.input[j, 0] = backup.action[j] - backup.point[model.n + j]
+    predict_estimate(errors, following, law.slopes[k])
+    if backup.follows_estimate:
+        _set_anchor(backup, backup.point, errors)
+        run(model.dynamics.value, backup.anchor, value)
+        _continue_to(backup.point, backup.anchor, law.slopes[k], value)
+    for i in range(model.n):
+        if backup.follows_estimate:
+            following.estimate[i, 0] += value[i] - backup.reached[i]
+        elif has_ended:
+            following.estimate[i, 0] += backup.plan.course.leak[i]
+
+    _set_anchor(backup, backup.reached, following)
+    run(model.output.value, backup.anchor, value)
+    _continue_to(backup.reached, backup.anchor, law.seen[k], value)
+    for j in range(model.p):
         # The margins keep the true angles within less than half a turn of the plan's.
-        planned = model.output.value.at(reached[: self._n])
-        reading = planned + wrapped(transition.next_measurement - planned, model.is_wrapped)
-        transition = transition._replace(next_measurement=np.where(model.is_dropped, 0.0, reading))
-        points = np.array([self._point, reached])
-        self._deviation = tube.observe(plan, self.step, points, self._deviation, transition)
-        # An ending need not begin just where the plan stops.
-        self._deviation += (reached - following)[: self._n] * (1 - model.is_assumed)
-        self._point, self.step = following, self.step + 1
+        surprise = _within_half_a_turn(backup.newest[j] - value[j], model.is_wrapped[j] == 1)
+        following.innovation[j, 0] = -value[j] if model.is_dropped[j] else surprise
+    correct(following, law.seen[k], law.observer[k])
+    return True
+
+
+@native
+def _set_anchor(backup: Backup, point: Vector, errors: Errors) -> None:
+    model, course, anchor = backup.model, backup.plan.course, backup.anchor
+    copy(point, anchor)
+    for i in range(model.n if backup.follows_estimate else 0):
+        least, most = model.limits.low[i], model.limits.high[i]
+        if backup.step >= backup.plan.steps:
+            box = backup.ending.boxes[course.region]
+            least, most = box[0, i] + course.turns[i], box[1, i] + course.turns[i]
+        anchor[i] = min(max(point[i] + errors.estimate[i, 0], least), most)
+    for j in range(model.m):
+        anchor[model.n + j] = backup.action[j]
+
+
+@native
+def _continue_to(point: Vector, anchor: Vector, slopes: Matrix, value: Vector) -> None:
+    """Carry a function's value from the anchor to the point, along these slopes."""
+    for row in range(len(slopes)):
+        for i in range(slopes.shape[1]):
+            value[row] += slopes[row, i] * (point[i] - anchor[i])
+
+
+@native
+def _within_half_a_turn(value: float, is_angle: bool) -> float:
+    return value - 2 * math.pi * np.rint(value / (2 * math.pi)) if is_angle else value
 
 
 def receivable_bounds(model: Model, rounds_action: bool) -> Box:

@@ -12,7 +12,8 @@ from .._support.errors import CertificateError
 from .._support.symbolic import Shared
 from .._support.validation import Array, frozen
 from .certificate_file import StoredDesign, read_design, write_design
-from .design import is_pinned, prove
+from .design import prove
+from .formats import is_pinned
 
 
 class Proof(Shared):

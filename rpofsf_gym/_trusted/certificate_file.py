@@ -11,7 +11,8 @@ from .._support import validation as check
 from .._support.errors import CertificateError
 from .._support.files import read_versioned, whole, write_atomically
 from .._support.validation import Array
-from .design import METHODS, version_of
+from .design import METHODS
+from .formats import version_of
 
 FORMAT = "rpofsf_gym certificate"
 VERSION = 4

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._native import Record, Vector, entry, native, run
 from .._support.validation import Array
-from .endings.ending import Ending, Workspace
+from .ending import Ending, course_holds, set_course
 from .intervals.tape import Enclosure
 from .limits import UNPROVED, limits_hold
 from .model import Model
-from .plan import Estimate, Plan, copy, copy_plan
+from .plan import Course, Estimate, Plan, Proposal, copy, copy_plan, copy_steps
 from .tubes.tube import Prover, Tube
 
 
@@ -22,11 +22,13 @@ class Checker(Record):
     """One filter's judge. Nothing that a planner writes into `proposal` is trusted.
 
     Attributes:
+        trial: What the last check made of the proposal.
         accepted: The last plan that passed; `count` counts them.
         age: The steps since then, which the filter counts; -1 if there is no plan.
         curved: For the curved rows, and `exact` likewise for an input that is not rounded.
+        end_margins: The half-widths of the last set that an ending was judged by.
         rounds_action: Whether the plant receives the action as float32.
-        has_margins: Whether the last check got as far as proving the proposal's margins.
+        has_margins: Whether the last check got as far as proving the trial's margins.
     """
 
     model: Model
@@ -35,9 +37,10 @@ class Checker(Record):
     ending: Ending
     curved: Enclosure
     exact: Enclosure
-    workspace: Workspace
-    proposal: Plan
+    proposal: Proposal
+    trial: Plan
     accepted: Plan
+    end_margins: Vector
     rounds_action: bool
     has_margins: bool
     count: int
@@ -48,8 +51,9 @@ class Checker(Record):
         self.prover, self.ending = tube.prover(horizon), tube.ending
         self.curved, self.age = tube.model.limits.enclosure(), -1
         self.exact = tube.model.exact_limits.enclosure() if tube.model.is_discrete else self.curved
-        self.workspace = tube.ending.workspace(self.curved, self.exact)
-        self.proposal, self.accepted = (Plan(tube.model, horizon, tube.is_local) for _ in range(2))
+        self.proposal = Proposal(tube.model, horizon, tube.is_local)
+        self.trial, self.accepted = (Plan(tube.model, horizon, tube.is_local) for _ in range(2))
+        self.end_margins = np.zeros_like(self.trial.lasting)
 
     def set_context(self, context: Array) -> None:
         for curved in (self.curved, self.exact):
@@ -58,29 +62,31 @@ class Checker(Record):
 
 @entry
 def check(checker: Checker) -> bool:
-    """Judge the proposal, and keep it if it is safe."""
-    plan, estimate, model = checker.proposal, checker.estimate, checker.model
+    """Judge the proposal, and keep its plan if that is safe."""
+    proposal, plan, model = checker.proposal, checker.trial, checker.model
     checker.has_margins = False
-    if not (1 <= plan.handover <= plan.steps < len(plan.points)):
+    if not 1 <= proposal.steps < len(plan.points):
         return False
-    if not 0 <= plan.region < checker.ending.regions:
+    if not 0 <= proposal.region < len(checker.ending.homes):
         return False
-    if model.is_discrete and not _is_listed(model, plan):
+    if model.is_discrete and not _is_listed(model, proposal):
         return False
     _roll_out(checker)
+    if not set_course(checker.ending, proposal, plan.points, plan.course):
+        return False
     plan.level = _level(checker)
     if not plan.level <= model.highest_level:
         return False
-    if not run(checker.prover.prove, checker.prover, estimate, plan):
+    if not run(checker.prover.prove, checker.prover, checker.estimate, plan):
         return False
     checker.has_margins = True
     for k in range(plan.steps):
-        if not step_holds(checker, k, plan.margins[k]):
+        if not step_holds(checker, k, plan.points[k], plan.margins[k]):
             return False
         for i in range(model.n if checker.prover.needs_box else 0):
             if not model.limits.low[i] <= plan.points[k, i] <= model.limits.high[i]:
                 return False
-    if not run(checker.ending.holds, checker.ending, checker.workspace, plan):
+    if not ending_holds(checker, plan.course, plan.lasting):
         return False
     copy_plan(plan, checker.accepted)
     checker.count, checker.age = checker.count + 1, 0
@@ -88,41 +94,52 @@ def check(checker: Checker) -> bool:
 
 
 @native
-def step_holds(checker: Checker, k: int, margins: Vector) -> bool:
-    """Whether step `k` of the proposal keeps the limits. Its first action is never rounded."""
+def step_holds(checker: Checker, k: int, point: Vector, margins: Vector) -> bool:
+    """Whether step `k` of a plan keeps the limits. The action of step 0 is never rounded."""
     model, step = checker.model, k if checker.estimate.known_safe else UNPROVED
     limits, curved = (
         (model.limits, checker.curved) if k > 0 else (model.exact_limits, checker.exact)
     )
-    return limits_hold(limits, curved, checker.proposal.points[k], margins, step)
+    return limits_hold(limits, curved, point, margins, step)
 
 
 @native
-def _is_listed(model: Model, plan: Plan) -> bool:
+def ending_holds(checker: Checker, course: Course, lasting: Vector) -> bool:
+    curved = checker.exact if checker.ending.is_exact else checker.curved
+    return course_holds(checker.ending, course, lasting, curved, checker.end_margins)
+
+
+@native
+def _is_listed(model: Model, proposal: Proposal) -> bool:
     """Whether the action is one of the plant's, and later ones can be rounded to those."""
     is_listed = False
     for k in range(len(model.actions)):
         is_same = True
-        for j in range(len(plan.action)):
-            is_same = is_same and model.actions[k, j] == plan.action[j]
+        for j in range(len(proposal.action)):
+            is_same = is_same and model.actions[k, j] == proposal.action[j]
         is_listed = is_listed or is_same
-    return is_listed and (plan.steps == 1 or len(model.carried) > 0)
+    return is_listed and (proposal.steps == 1 or len(model.carried) > 0)
 
 
 @native
 def _roll_out(checker: Checker) -> None:
     """The first input is the action as the plant gets it, less the feedback on the offset."""
-    plan, prover, n = checker.proposal, checker.prover, checker.model.n
+    proposal, plan, prover, n = checker.proposal, checker.trial, checker.prover, checker.model.n
+    plan.steps = proposal.steps
     copy(checker.estimate.centre, plan.start)
+    copy_steps(proposal.feedback, plan.law.feedback, plan.steps)
+    copy_steps(proposal.observer, plan.law.observer, plan.steps)
     for i in range(n):
-        plan.offset[i] = plan.offset[i] if prover.has_free_start else 0.0
-        plan.points[0, i] = plan.start[i] + plan.offset[i]
+        plan.points[0, i] = plan.start[i] + (proposal.offset[i] if prover.has_free_start else 0.0)
     for j in range(len(plan.action)):
-        if checker.rounds_action:
-            plan.action[j] = np.float32(plan.action[j])
+        action = proposal.action[j]
+        plan.action[j] = np.float64(np.float32(action)) if checker.rounds_action else action
         plan.points[0, n + j] = plan.action[j]
         for i in range(n if prover.has_free_start else 0):
-            plan.points[0, n + j] += prover.start_gain[j, i] * plan.offset[i]
+            plan.points[0, n + j] += checker.ending.law.feedback[0, j, i] * proposal.offset[i]
+        for k in range(1, plan.steps):
+            plan.points[k, n + j] = proposal.points[k, n + j]
+        plan.points[plan.steps, n + j] = proposal.goal[n + j]
     for k in range(plan.steps):
         run(checker.model.dynamics.value, plan.points[k], plan.points[k + 1])
 
@@ -130,11 +147,11 @@ def _roll_out(checker: Checker) -> None:
 @native
 def _level(checker: Checker) -> float:
     """The tube adds at most one domain to the plan's peak, and a reading moves by twice that."""
-    plan, per_level = checker.proposal, checker.model.per_level
+    plan, per_level = checker.trial, checker.model.per_level
     peak, slides = 0.0, False
     for i in range(len(per_level)):
         if per_level[i] > 0:
-            peak, slides = max(peak, per_level[i] * abs(plan.goal[i])), True
+            peak, slides = max(peak, per_level[i] * abs(plan.course.goal[i])), True
             for k in range(plan.steps + 1):
                 peak = max(peak, per_level[i] * abs(plan.points[k, i]))
     return checker.estimate.turns + 2 * (peak + checker.ending.headroom + 1) if slides else 0.0

@@ -1,97 +1,33 @@
 """From what a search found to a proved tube.
 
-A design is a few named arrays, as in the certificate file. One of version 1 has a single
-equilibrium, at which all plans end. One of version 2 has regions, in which they stop anywhere.
-One of version 3 may have a standstill or orbits instead. It may also promise the limits
-`between_samples`, and cut the parameters into `cell_counts`, and have `expanded` regions.
-One of version 4 has steady courses, and the `orders` of the expansions along plans and in endings.
+A design is a few named arrays, as in the certificate file. It ends in a standstill, on orbits, or
+at the equilibria of some regions. That of an older file is first completed by `upgraded`.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from .._model.lifting import Lifted, lift
+from .._model.lifting import lift
 from .._model.system import System
 from .._support.errors import CertificateError
 from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array
-from .endings.equilibria import Equilibria, RegionDesign, unit_set
-from .endings.orbits import Cycles
-from .endings.standstill import Standstill
-from .endings.steady import CourseDesign
 from .estimation.observer import Observer, ObserverDesign
+from .formats import shapes_of, upgraded
 from .intervals.series import HIGHEST_ORDER
 from .limits import NO_LIMIT
 from .model import Model, is_squarable, model_of
 from .tubes.frames import Frame
 from .tubes.lyapunov import LyapunovTube
-from .tubes.periodic import OrbitTube
+from .tubes.orbits import OrbitTube
 from .tubes.reachable import ReachableTube
-from .tubes.regional import RegionalTube
-from .tubes.steady import SteadyTube
-from .tubes.still import StillTube
+from .tubes.standstill import StillTube
+from .tubes.steady import SteadyDesign, SteadyTube
 from .tubes.tube import Tube
 
 METHODS = ("reachable", "lyapunov", "local")
-MAX_REGIONS, MAX_PARTS, MAX_STATIONS = 512, 4096, 4096
-_PER_REGION = "equilibrium", "terminal_gain", "terminal_metric", "terminal_core", "terminal_region"
-_PER_COURSE = *_PER_REGION[:4], "terminal_radius", "terminal_widths"
-_GAINS = "feedback_gain", "observer_gain"
-
-
-def version_of(design: Mapping[str, Array]) -> int:
-    if "orders" in design:
-        return 4
-    if {"between_samples", "cell_counts", "expanded", "standstill", "orbit_stations"} & set(design):
-        return 3
-    return 2 if "terminal_core" in design else 1
-
-
-def is_pinned(design: Mapping[str, Array]) -> bool:
-    """Whether all plans end at one equilibrium."""
-    return bool(design.get("pinned", "equilibrium" in design))
-
-
-def _shapes(system: Lifted, method: str, design: Mapping[str, Array]) -> dict[str, tuple[int, ...]]:
-    n, m, p = system.n_states, system.n_inputs, system.n_outputs
-    if method == "local" and "standstill" in design:
-        return {"standstill": (n + m,)}
-    if method == "local" and "orbit_stations" in design:
-        cycles, period = (*design["orbit_stations"].shape, 0, 0)[:2]
-        if not (cycles >= 1 and period >= 2 and cycles * period <= MAX_STATIONS):
-            raise CertificateError(f"expected 2 to {MAX_STATIONS} stations, got {cycles * period}")
-        return {
-            "orbit_stations": (cycles, period, n + m),
-            "orbit_widths": (n + m,),
-            "orbit_stride": (),
-            "orbit_tolerance": (n,),
-            "feedback_gain": (cycles, period, m, n),
-            "observer_gain": (cycles, period, n, p),
-            "gain_weights": (2 * n + m + p,),
-        }
-    regions = len(np.atleast_1d(design["terminal_core"])) if "terminal_core" in design else None
-    if regions is not None and not 1 <= regions <= MAX_REGIONS:
-        raise CertificateError(f"expected 1 to {MAX_REGIONS} regions, got {regions}")
-    shapes: dict[str, tuple[int, ...]] = {
-        "equilibrium": (n + m,),
-        "feedback_gain": (m, n),
-        "observer_gain": (n, p),
-        "terminal_gain": (m, n),
-        "terminal_metric": (n, n),
-        "terminal_region": (2, n + m),
-    }
-    if method == "lyapunov":
-        return shapes | {"feedback_metric": (n, n), "observer_metric": (n, n), "ioss_gain": (n, p)}
-    if regions is None:
-        return shapes
-    shapes = {name: (regions, *shape) for name, shape in shapes.items()}
-    flags = {"ignored": (n,), "moving": (n,), "pinned": (), "gain_weights": (2 * n + m + p,)}
-    if method == "local" and "orders" in design:
-        del shapes["terminal_region"]
-        shapes |= {"terminal_radius": (regions,), "terminal_widths": (regions, n + m)}
-        shapes |= {"orders": (2,), "remainder_frame": (n, n)}
-    return shapes | {"terminal_core": (regions, 2, n + m)} | flags
+MAX_PARTS = 4096
 
 
 def prove(system: System, method: str, design: Mapping[str, Array]) -> Tube:
@@ -100,9 +36,7 @@ def prove(system: System, method: str, design: Mapping[str, Array]) -> Tube:
     Raises:
         CertificateError: The design does not fit the system, or a claim does not hold.
     """
-    shapes = _shapes(lift(system), method, design)
-    optional = {"between_samples": (), "expanded": (), "cell_counts": (lift(system).n_states,)}
-    shapes |= {name: shape for name, shape in optional.items() if name in design}
+    shapes = shapes_of(lift(system), method, design)
     if set(design) != set(shapes):
         raise CertificateError(f"expected the arrays {sorted(shapes)}, got {sorted(design)}")
     for name, shape in shapes.items():
@@ -114,85 +48,73 @@ def prove(system: System, method: str, design: Mapping[str, Array]) -> Tube:
             raise CertificateError(f"{name}: expected finite numbers, got {design[name]}")
     try:
         with SYMBOLIC_LOCK, np.errstate(all="ignore"):
-            ignored = np.flatnonzero(design.get("ignored", ())).tolist()
-            orders = design.get("orders", np.ones(2)).tolist()
-            if not set(orders) <= set(range(1, HIGHEST_ORDER + 1)):
-                raise CertificateError(f"orders: expected 1 to {HIGHEST_ORDER}, got {orders}")
-            model = model_of(system, tuple(ignored), "between_samples" in design, int(orders[0]))
-            if "standstill" in design:
-                return StillTube(Standstill(model, design["standstill"]))
-            if "orbit_stations" in design:
-                return _orbit_tube(model, design)
-            is_listed = "terminal_core" in design
-            if "orders" in design:
-                tube = _steady_tube(model, design)
-            else:
-                tube = _tube(model, method, design if is_listed else _as_one_region(model, design))
-            require_room(tube)
-            return tube
+            return _tube(system, method, upgraded(method, design))
     except np.linalg.LinAlgError as error:
         raise CertificateError(f"the gains are degenerate: {error}") from error
 
 
-def _orbit_tube(model: Model, design: Mapping[str, Array]) -> Tube:
+def _tube(system: System, method: str, design: Mapping[str, Array]) -> Tube:
+    ignored, moving = (np.flatnonzero(design.get(k, ())).tolist() for k in ("ignored", "moving"))
+    orders = design.get("orders", np.ones(2)).tolist()
+    if not set(orders) <= set(range(1, HIGHEST_ORDER + 1)):
+        raise CertificateError(f"orders: expected 1 to {HIGHEST_ORDER}, got {orders}")
+    model = model_of(system, tuple(ignored), "between_samples" in design, int(orders[0]))
+    if "standstill" in design:
+        return StillTube(model, design["standstill"])
+    gains = design["feedback_gain"], design["observer_gain"]
+    if "orbit_stations" in design:
+        return _orbit_tube(model, design, gains)
+    homes, metrics = design["equilibrium"], design["terminal_metric"]
+    if method == "lyapunov":
+        proposed = ObserverDesign(design["observer_metric"], gains[1][0], design["ioss_gain"])
+        observer = Observer(model, proposed)
+        tube: Tube = LyapunovTube(homes[0], gains[0][0], observer, design["feedback_metric"])
+    elif method == "reachable":
+        tube = ReachableTube(model, homes, metrics, _regions(model, design), moving, gains)
+    else:
+        tube = _steady_tube(model, design, moving)
+    require_room(tube)
+    return tube
+
+
+def _orbit_tube(model: Model, design: Mapping[str, Array], gains: tuple[Array, Array]) -> Tube:
     stations, widths, tolerance = (
         design[f"orbit_{k}"] for k in ("stations", "widths", "tolerance")
     )
     if not ((widths >= 0).all() and is_squarable(tolerance) and design["orbit_stride"] >= 1):
         raise CertificateError("expected the orbit's widths, tolerance and stride to be positive")
-    stride = int(min(design["orbit_stride"].item(), MAX_STATIONS))
-    gains = (design["feedback_gain"], design["observer_gain"])
-    return OrbitTube(Cycles(model, stations, widths), stride, tolerance, *gains)
+    stride = int(min(design["orbit_stride"].item(), stations.shape[1]))
+    return OrbitTube(model, stations, widths, stride, tolerance, gains)
 
 
-def _as_one_region(model: Model, design: Mapping[str, Array]) -> dict[str, Array]:
-    """Version 1 proves the contraction on the box around the unit set."""
-    point = design["equilibrium"]
-    reach = unit_set(model, design["terminal_gain"], design["terminal_metric"])[1][: point.size]
-    whole = {**design, "terminal_core": np.array([point - reach, point + reach])}
-    listed = (*_PER_REGION, "feedback_gain", "observer_gain")
-    return {name: array[None] if name in listed else array for name, array in whole.items()}
-
-
-def _opened(model: Model, boxes: Array) -> Array:
+def opened(model: Model, boxes: Array) -> Array:
     """JSON has no infinity, so a box stores a number past any limit at an open end."""
     boxes = np.where(abs(boxes) >= NO_LIMIT, np.copysign(np.inf, boxes), boxes)
     boxes[:, :, np.flatnonzero(model.is_assumed)] = [[-np.inf], [np.inf]]
     return boxes
 
 
-def _steady_tube(model: Model, design: Mapping[str, Array]) -> Tube:
-    arrays = {**design, "terminal_core": _opened(model, design["terminal_core"])}
-    if not (design["terminal_widths"] >= 0).all():
+def _regions(model: Model, design: Mapping[str, Array]) -> Array:
+    boxes = opened(model, design["terminal_region"]).clip(*model.limits.box)
+    if not (boxes[:, 0] < boxes[:, 1]).all():
+        raise CertificateError("the terminal region is not a box inside the bounds")
+    return np.asarray(boxes)
+
+
+def _steady_tube(model: Model, design: Mapping[str, Array], moving: list[int]) -> Tube:
+    counts, splits, widths = design["cell_counts"], design["splits"], design["terminal_widths"]
+    for name, cuts in ("cell_counts", np.append(counts, len(widths))), ("splits", splits):
+        if not ((cuts >= 1).all() and (cuts.prod(axis=-1) <= MAX_PARTS).all()):
+            raise CertificateError(f"{name}: expected 1 to {MAX_PARTS} parts in all")
+    if not (widths >= 0).all():
         raise CertificateError("terminal_widths: expected numbers >= 0")
-    designs = [
-        CourseDesign(*each) for each in zip(*(arrays[name] for name in _PER_COURSE), strict=True)
-    ]
-    moving = np.flatnonzero(design["moving"]).tolist()
-    frame = Frame(model, design["remainder_frame"], int(design["orders"][1]))
-    return SteadyTube(model, frame, designs, moving, *(design[name] for name in _GAINS))
-
-
-def _tube(model: Model, method: str, design: Mapping[str, Array]) -> Tube:
-    opened = {name: _opened(model, design[name]) for name in ("terminal_core", "terminal_region")}
-    if model.between_samples:
-        # These bounds are computed, so their last digits may differ from when the file was made.
-        opened["terminal_region"] = opened["terminal_region"].clip(*model.limits.box)
-    parts = zip(*({**design, **opened}[name] for name in _PER_REGION), strict=True)
-    moving = np.flatnonzero(design.get("moving", ())).tolist()
-    ending = Equilibria(model, [RegionDesign(*part) for part in parts], moving)
-    feedback, gain = design["feedback_gain"], design["observer_gain"]
-    if method == "lyapunov":
-        proposed = ObserverDesign(design["observer_metric"], gain[0], design["ioss_gain"])
-        return LyapunovTube(
-            ending, feedback[0], Observer(model, proposed), design["feedback_metric"]
-        )
-    if method == "reachable":
-        return ReachableTube(ending, feedback, gain)
-    counts = design.get("cell_counts", np.ones(model.n))
-    if not ((counts >= 1).all() and counts.prod() * ending.regions <= MAX_PARTS):
-        raise CertificateError(f"cell_counts: expected 1 to {MAX_PARTS} cells in all regions")
-    return RegionalTube(ending, feedback, gain, counts, "expanded" in design)
+    along_plans, in_endings = (
+        Frame(model, design["remainder_frame"], int(order), np.floor(cuts))
+        for order, cuts in zip(design["orders"], splits, strict=True)
+    )
+    names = "equilibrium", "feedback_gain", "observer_gain", "terminal_metric", "terminal_widths"
+    arrays = SteadyDesign(*(design[name] for name in names))
+    return SteadyTube(model, arrays, moving, (along_plans, in_endings), np.floor(counts))
 
 
 class NoRoomError(CertificateError):
@@ -205,6 +127,8 @@ def require_room(tube: Tube) -> None:
     point, needed, size = ending.homes[0], tube.steady_margins[0], len(limits.half_width)
     room = limits.room(point)
     in_region = np.minimum(point - ending.boxes[0, 0], ending.boxes[0, 1] - point)
+    if not np.isfinite(needed).all():
+        raise NoRoomError("the model is too nonlinear within the margins that its noise needs")
     if not (needed < room).all():
         row = int(np.argmax(np.where(room > 0, needed / room, np.inf)))
         raise NoRoomError(

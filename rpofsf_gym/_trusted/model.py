@@ -43,8 +43,7 @@ class Enclosed(NamedTuple):
     """The slopes on a region, and boxes for the rounding there: `rounding + level * growth`.
 
     Attributes:
-        sensitivity: The largest slopes of the states, and then the outputs, in the assumed states.
-        push: The most that those add in a step. It counts as noise.
+        push: The most that the assumed states add to `[f; h]` in a step. It counts as noise.
     """
 
     region: Box
@@ -54,7 +53,6 @@ class Enclosed(NamedTuple):
     measurement_rounding: Array
     process_growth: Array
     measurement_growth: Array
-    sensitivity: Array
     push: Array
 
 
@@ -98,6 +96,7 @@ class Model(Record, Shared):
     highest_level: float
     is_angle: Indices
     is_wrapped: Indices
+    is_dropped: Indices
     is_assumed: Indices
     is_fixed: Indices
     has_assumed: bool
@@ -225,12 +224,10 @@ class Model(Record, Shared):
     def measurement_box(self) -> Array:
         return np.asarray(abs(self.measurement_noise).sum(axis=1) + self.reading_rounding)
 
-    def enclose(
-        self, region: Box, effort: float = 1.0, hull_only: bool = False, cell: Array | None = None
-    ) -> Enclosed:
+    def enclose(self, region: Box, effort: float = 1.0, hull_only: bool = False) -> Enclosed:
         """Enclose the slopes on a region of `(x, u)`, which may be unbounded where it slides.
 
-        A `cell` bounds the assumed states. See `CellEnclosure` for the other arguments.
+        See `CellEnclosure` for the other arguments.
         """
         n, (low, high) = self.n, region
         is_arc = (np.append(self.is_angle, [0] * self.m) == 1) & (high - low < 7)
@@ -238,8 +235,6 @@ class Model(Record, Shared):
             self.is_assumed == 1, [self.is_discrete] * self.m
         )
         low, high = np.where(is_whole, self.domain, region)
-        if cell is not None:
-            low[:n], high[:n] = np.where(self.is_assumed, cell, [low[:n], high[:n]])
         if not np.isfinite([low, high]).all():
             name = self.limits.names[int(np.argmin(np.isfinite(high - low)))]
             raise CertificateError(f"the model is nonlinear in {name}, which has no bound")
@@ -257,18 +252,16 @@ class Model(Record, Shared):
             np.maximum(self.reading_rounding, readings) + output.rounding,
             dynamics.rounding,
             self.reading_growth + output.rounding,
-            sensitivity,
             sensitivity @ self.unknown,
         )
 
-    def cells(self, counts: Array) -> Array:
-        """Boxes of states that cut each one that never changes into this many equal parts."""
+    def cell_middles(self, counts: Array) -> Array:
+        """Those of the boxes that cut each state that never changes into this many equal parts."""
         counts = np.where(self.is_fixed, counts, 1).astype(int)
-        places = np.array(list(np.ndindex(*counts[counts > 1])), float)
-        shares = np.tile([[0.0], [1.0]], (len(places), 1, self.n))
-        shares[:, :, counts > 1] = (places[:, None] + [[0], [1]]) / counts[counts > 1]
+        shares = np.full((counts.prod(), self.n), 0.5)
+        shares[:, counts > 1] += np.array(list(np.ndindex(*counts[counts > 1])), float)
         low, high = (end[: self.n] for end in self.domain)
-        return np.asarray((1 - shares) * low + shares * high)
+        return np.asarray(low + shares / counts * (high - low))
 
     def _split(self, slopes: Slopes, are_states: int) -> tuple[Slopes, Array]:
         """The slopes without the assumed states, and the largest slopes in those."""
@@ -277,14 +270,6 @@ class Model(Record, Shared):
         kept = is_own * (1 - np.pad(self.is_assumed, (0, columns - self.n)))
         largest = (abs(slopes.middle) + slopes.radius)[:, : self.n] * is_own * self.is_assumed
         return Slopes._make([*(kept * part for part in slopes[:4]), *slopes[4:]]), largest
-
-    def with_slopes(self, enclosed: Enclosed, step: Array, reading: Array, push: Array) -> Enclosed:
-        """The same allowances for rounding, with exact slopes and a push for all that they miss."""
-        is_own = 1 - self.is_assumed
-        step = step * np.outer(is_own, np.append(is_own, [1] * self.m))
-        dynamics = enclosed.dynamics._replace(middle=step, radius=0 * step)
-        output = enclosed.output._replace(middle=reading * is_own, radius=0 * reading)
-        return enclosed._replace(dynamics=dynamics, output=output, push=push)
 
     def slopes_at(self, point: Array) -> tuple[Array, Array, Array]:
         """`A`, `B` and `C`, likewise without the assumed states."""

@@ -39,27 +39,39 @@ class Transition(NamedTuple):
     next_measurement: Array
 
 
-class Plan(Record):
-    """A planner proposes the first group of fields, and the checker computes the second.
+class Law(Record):
+    """The backup law for each of a row of steps; see `tubes/errors`.
+
+    Attributes:
+        feedback: `K`, and `observer` `L`.
+        slopes: The observer's `[A, B]`, and `seen` its `C` after the step.
+    """
+
+    feedback: Stack
+    observer: Stack
+    slopes: Stack
+    seen: Stack
+
+    def __init__(self, feedback: Array, observer: Array, slopes: Array, seen: Array) -> None:
+        self.feedback, self.observer, self.slopes, self.seen = feedback, observer, slopes, seen
+
+
+def zero_law(model: Model, steps: int) -> Law:
+    n, m, p = model.n, model.m, model.p
+    return Law(*(np.zeros((steps, *shape)) for shape in [(m, n), (n, p), (n, n + m), (p, n)]))
+
+
+class Proposal(Record):
+    """What a planner asks the checker to accept. None of it is trusted.
 
     Attributes:
         action: What the plant receives now.
         offset: The planned initial state less the estimate, where the tube allows one.
-        steps: The length of the plan, with any steps for which its tube follows the ending.
-        points: A row `(x, u)` per step. Only the inputs of rows 1 to `steps - 1` are proposed.
+        points: A row `(x, u)` per step. The checker reads the inputs of rows 1 to `steps - 1`.
         feedback: The backup's gain for each step, if the tube lets a plan choose; and `observer`.
-        handover: The step from which the ending's own gains and enclosure serve instead.
         region: Which of the ending's regions the plan ends in.
-        goal: The point `(x, u)` around which it ends.
-
-        start: The estimate from which it was proved.
-        level: How large its sliding states and readings may grow; see `model`.
-        margins: For each step, how far the true value of each linear row can lie from the plan's.
-        lasting: The same for all steps from the handover on.
-        slopes: `[A, B]` of the backup's observer for each step, and `seen` its `C` after the step.
-        radius: Of the ending's set around the goal.
-        shift: The whole turns by which the goal's angles lie from the region.
-        motion: How far the goal moves in each step.
+        goal: The point `(x, u)` at which it ends.
+        radius: The least miss of the goal to budget for, so that like plans get like margins.
     """
 
     action: Vector
@@ -68,28 +80,76 @@ class Plan(Record):
     points: Matrix
     feedback: Stack
     observer: Stack
-    handover: int
     region: int
     goal: Vector
+    radius: float
 
+    def __init__(self, model: Model, horizon: int, carries_gains: bool) -> None:
+        n, m, law = model.n, model.m, zero_law(model, horizon * carries_gains)
+        self.action, self.offset, self.goal = np.zeros(m), np.zeros(n), np.zeros(n + m)
+        self.points = np.zeros((horizon + 1, n + m))
+        self.feedback, self.observer = law.feedback, law.observer
+
+
+class Course(Record):
+    """Where a plan goes after its last step; see `ending`.
+
+    Attributes:
+        goal: The point `(x, u)` at which it starts.
+        shift: What is added to the region's stations, and `turns` the whole turns in that.
+        motion: How far the goal moves in each step.
+        leak: How far the model's step from the goal misses the next one.
+        radius: The size of the plan's miss of the goal, and of all leaks, in the region's metric.
+        budgeted: The radius that the margins which last allow for. It is at least `radius`.
+        centre: With `extents`, a box that holds the whole course. It has an extent for each row.
+    """
+
+    region: int
+    goal: Vector
+    shift: Vector
+    turns: Vector
+    motion: Vector
+    leak: Vector
+    radius: float
+    budgeted: float
+    centre: Vector
+    extents: Vector
+
+    def __init__(self, model: Model) -> None:
+        self.goal, self.shift, self.turns, self.centre = (
+            np.zeros(model.n + model.m) for _ in range(4)
+        )
+        self.motion, self.leak = np.zeros(model.n), np.zeros(model.n)
+        self.extents = np.zeros(len(model.limits.rows))
+
+
+class Plan(Record):
+    """What the checker has made of a proposal.
+
+    Attributes:
+        start: The estimate from which it was proved.
+        points: The model's own course from there, a row `(x, u)` per step.
+        law: Its own for each step, if the tube is local.
+        level: How large its sliding states and readings may grow; see `model`.
+        margins: For each step, how far the true value of each linear row can lie from the plan's.
+        lasting: The same for all steps of the ending, without what the miss of the goal adds.
+    """
+
+    action: Vector
     start: Vector
+    steps: int
+    points: Matrix
+    law: Law
+    course: Course
     level: float
     margins: Matrix
     lasting: Vector
-    slopes: Stack
-    seen: Stack
-    radius: float
-    shift: Vector
-    motion: Vector
 
     def __init__(self, model: Model, horizon: int, carries_gains: bool) -> None:
-        n, m, rows, gains = model.n, model.m, len(model.limits.rows), horizon * carries_gains
-        self.action, self.goal, self.lasting = np.zeros(m), np.zeros(n + m), np.zeros(rows)
-        self.offset, self.start, self.motion = np.zeros(n), np.zeros(n), np.zeros(n)
+        n, m, rows = model.n, model.m, len(model.limits.rows)
+        self.action, self.start, self.lasting = np.zeros(m), np.zeros(n), np.zeros(rows)
         self.points, self.margins = np.zeros((horizon + 1, n + m)), np.zeros((horizon + 1, rows))
-        self.feedback, self.observer = np.zeros((gains, m, n)), np.zeros((gains, n, model.p))
-        self.slopes, self.seen = np.zeros((gains, n, n + m)), np.zeros((gains, model.p, n))
-        self.shift = np.zeros(n + m)
+        self.law, self.course = zero_law(model, horizon * carries_gains), Course(model)
 
 
 @native
@@ -99,27 +159,43 @@ def copy(source: Vector, target: Vector) -> None:
 
 
 @native
+def fill(vector: Vector, value: float) -> None:
+    for i in range(len(vector)):
+        vector[i] = value
+
+
+@native
 def copy_rows(source: Matrix, target: Matrix, count: int) -> None:
     for k in range(count):
         for i in range(target.shape[1]):
             target[k, i] = source[k, i]
 
 
+@native
+def copy_steps(source: Stack, target: Stack, steps: int) -> None:
+    for k in range(min(steps, len(target))):
+        copy_rows(source[k], target[k], target.shape[1])
+
+
 @entry
 def copy_plan(source: Plan, target: Plan) -> None:
-    target.steps, target.handover, target.region = source.steps, source.handover, source.region
-    target.level, target.radius = source.level, source.radius
+    steps, course = source.steps, source.course
+    target.steps, target.level = steps, source.level
     copy(source.action, target.action)
-    copy(source.offset, target.offset)
-    copy(source.goal, target.goal)
     copy(source.start, target.start)
     copy(source.lasting, target.lasting)
-    copy(source.shift, target.shift)
-    copy(source.motion, target.motion)
-    copy_rows(source.points, target.points, source.steps + 1)
-    copy_rows(source.margins, target.margins, source.steps + 1)
-    for k in range(min(source.handover, len(source.feedback))):
-        copy_rows(source.feedback[k], target.feedback[k], len(source.action))
-        copy_rows(source.observer[k], target.observer[k], len(source.start))
-        copy_rows(source.slopes[k], target.slopes[k], len(source.start))
-        copy_rows(source.seen[k], target.seen[k], source.seen.shape[1])
+    copy_rows(source.points, target.points, steps + 1)
+    copy_rows(source.margins, target.margins, steps + 1)
+    copy_steps(source.law.feedback, target.law.feedback, steps)
+    copy_steps(source.law.observer, target.law.observer, steps)
+    copy_steps(source.law.slopes, target.law.slopes, steps)
+    copy_steps(source.law.seen, target.law.seen, steps)
+    target.course.region, target.course.radius = course.region, course.radius
+    target.course.budgeted = course.budgeted
+    copy(course.goal, target.course.goal)
+    copy(course.shift, target.course.shift)
+    copy(course.turns, target.course.turns)
+    copy(course.motion, target.course.motion)
+    copy(course.leak, target.course.leak)
+    copy(course.centre, target.course.centre)
+    copy(course.extents, target.course.extents)

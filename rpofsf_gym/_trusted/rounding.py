@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from .._native import Matrix, Record, Vector, native
 from .._support.validation import Array
 
 NO_ROUNDING = (
@@ -20,25 +21,38 @@ NO_ROUNDING = (
 )
 
 
-class Rounding:
-    """`rest` is where the other inputs stay while one has its turn; None if all act at once."""
+class Rounding(Record):
+    """`rest` is where the other inputs stay while one has its turn; None if all act at once.
+
+    Attributes:
+        levels: A row for each input, padded with its last level.
+    """
+
+    levels: Matrix
+    rest: Vector
+    bounds: Matrix
+    carried: Vector
 
     def __init__(self, levels: list[Array], rest: Array | None) -> None:
-        self._levels, self._rest, turns = levels, rest, 1 if rest is None else len(levels)
-        ends = np.array([(each[0], each[-1]) for each in levels]).T
+        most, turns = max(map(len, levels)), 1 if rest is None else len(levels)
+        self.levels = np.array([np.pad(each, (0, most - len(each)), "edge") for each in levels])
+        self.rest, ends = np.zeros(0) if rest is None else rest, self.levels[:, [0, -1]].T
         offsets = ends - (0.0 if rest is None else rest)
         self.bounds = ends if rest is None else rest + offsets / turns
-        gaps = np.array([np.diff(each).max() for each in levels])
+        gaps = np.diff(self.levels).max(axis=1)
         self.carried = (1 + 1e-9) * (gaps / 2 + abs(offsets).max(axis=0) * (turns - 1) / turns)
 
-    def action(self, owed: Array, step: int) -> Array:
-        """For `owed = commanded + q`."""
-        nearest = np.array(
-            [each[abs(each - v).argmin()] for each, v in zip(self._levels, owed, strict=True)]
-        )
-        if self._rest is None:
-            return nearest
-        return np.where(np.arange(len(owed)) == step % len(owed), nearest, self._rest)
+
+@native
+def round_input(rounding: Rounding, owed: Vector, step: int, action: Vector) -> None:
+    """Set the `action` for `owed = commanded + q`."""
+    for j in range(len(owed)):
+        action[j] = rounding.levels[j, 0]
+        for k in range(rounding.levels.shape[1]):
+            if abs(rounding.levels[j, k] - owed[j]) < abs(action[j] - owed[j]):
+                action[j] = rounding.levels[j, k]
+        if len(rounding.rest) > 0 and j != step % len(owed):
+            action[j] = rounding.rest[j]
 
 
 def rounding_for(actions: Array) -> Rounding | None:

@@ -37,18 +37,15 @@ class _NoTube(Tube):
     """The estimate is taken for the state, and the model for the plant."""
 
     def prover(self, horizon: int) -> Prover:
-        rows, regions = len(self.model.limits.rows), self.ending.regions
+        rows, regions = len(self.model.limits.rows), len(self.ending.homes)
         nothing = np.zeros((regions * (horizon + 1), rows, self.model.n + 2))
         return TableProver(nothing, nothing, needs_box=False)
-
-    def observe(self, *unused: Any, **more: Any) -> Array:
-        raise NotImplementedError("a plan without margins has no observer of its own")
 
 
 @built_once
 def _without_margins(proof: Proof) -> Proof:
     nominal, tube = copy.copy(proof), proof.tube
-    nominal.tube = _NoTube(tube.ending, tube.feedback_gains, tube.observer_gains)
+    nominal.tube = _NoTube(tube.ending)
     nominal.tube.steady_margins = 0 * tube.steady_margins
     return nominal
 
@@ -99,4 +96,6 @@ class NominalFilter(gym.Wrapper[Any, Any, Any, Any]):
         age, plan = checker.age, checker.accepted
         if age < 0:
             return goals.law(0, goals.homes[0], state)
-        return goals.law(plan.region, plan.points[age] if age < plan.steps else plan.goal, state)
+        return goals.law(
+            plan.course.region, plan.points[age] if age < plan.steps else plan.course.goal, state
+        )

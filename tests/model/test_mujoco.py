@@ -9,8 +9,8 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 import pytest
-import zoo
 from harness import proposals
+from plants import zoo
 
 import rpofsf_gym as rp
 

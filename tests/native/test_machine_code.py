@@ -49,9 +49,9 @@ def test_a_local_tube_gives_the_same_bits_as_plain_python():
     tube = tube_for(scalar(dynamics=lambda x, u: 0.7 * x + 0.1 * ca.sin(x) + u), "local")
     checker = proposing(tube, centre=0.3, radius=0.1)
     assert machine_code(check)(checker)
-    checker.proposal.margins[:] = 0.0
-    assert local._prove(checker.prover, checker.estimate, checker.proposal)
-    assert np.array_equal(checker.proposal.margins, checker.accepted.margins)
+    checker.trial.margins[:] = 0.0
+    assert local._prove(checker.prover, checker.estimate, checker.trial)
+    assert np.array_equal(checker.trial.margins, checker.accepted.margins)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -59,7 +59,7 @@ def test_a_local_tube_gives_the_same_bits_as_plain_python():
 def test_a_tube_that_merges_generators_gives_the_same_bits_as_plain_python():
     loop = Loop(rp.synthesize(system_of(QUADROTOR)))
     checker = loop.filter._loop.checker
-    while checker.accepted.handover < 25:
+    while checker.accepted.steps < 25:
         loop.run("random", 1)
     plans = [copy.deepcopy(checker.accepted) for _ in range(2)]
     for prove, plan in zip((checker.prover.prove, local._prove), plans, strict=True):

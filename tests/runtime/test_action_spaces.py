@@ -6,9 +6,9 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-import zoo
 from gymnasium.spaces import Box, MultiDiscrete
 from helpers import QUADROTOR, SPRING, spring_certificate
+from plants import zoo
 from sb3_contrib import MaskablePPO
 
 import rpofsf_gym as rp

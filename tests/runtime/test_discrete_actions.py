@@ -1,8 +1,8 @@
-import discrete_plants
 import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import episodes, open_loop, safe_plant
+from plants import discrete_plants
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN
 

@@ -46,7 +46,8 @@ def test_an_agent_uses_over_99_percent_of_the_margins(max_solves):
         for action in np.repeat([1.0, -1.0, 1.0], 40):
             assert loop.step([action]).certified
             shares.append(share_used(loop))
-        assert loop.reach() > 0.95
+        # With no QP an action passes whole or not at all, and it moves the state by 0.1.
+        assert loop.reach() > (0.95 if max_solves else 0.85)
     assert max(shares) > 0.99
 
 

@@ -13,11 +13,11 @@ from helpers import (
     actions,
     spring_certificate,
     system_of,
-    tube_of,
 )
 from plants import ASSORTED
 
 import rpofsf_gym as rp
+from rpofsf_gym._trusted.certificate import proof_of
 
 NOISES, KINDS = ["uniform", "vertex", "hiding"], ["random", "bang-bang", "wall"]
 
@@ -76,7 +76,7 @@ def test_the_quadrotor_comes_close_to_the_obstacle_and_no_closer():
     loop, goal = Loop(certificate), np.array([0.8, 0, 0, 0, 0, 0])
     for _ in range(150):
         assert loop.step(
-            tube_of(certificate).ending.gains[0] @ (loop.filter.estimate - goal)
+            proof_of(certificate).design["terminal_gain"][0] @ (loop.filter.estimate - goal)
         ).certified
     gaps = np.linalg.norm((loop.states - goal)[:, [0, 2]], axis=1) - 0.3
     assert 0 < gaps.min() < 0.1

@@ -7,9 +7,8 @@ import gymnasium as gym
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import uncertain_plants
 from helpers import SPRING, episodes, inside, open_loop, safe_plant, slow, system_of
-from plants import double_integrator
+from plants import double_integrator, uncertain_plants
 
 import rpofsf_gym as rp
 from rpofsf_gym import benchmark, plots

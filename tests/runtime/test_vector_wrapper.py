@@ -4,12 +4,11 @@ import contextlib
 import copy
 import functools
 
-import discrete_plants
 import gymnasium as gym
 import numpy as np
 import pytest
-import uncertain_plants
 from helpers import CART, KEYS, QUADROTOR, SPRING, spring_certificate
+from plants import discrete_plants, uncertain_plants
 
 import rpofsf_gym as rp
 from rpofsf_gym._runtime import batch

@@ -5,14 +5,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import reference_nlp
-import zoo
 from harness import proposals
-from helpers import CART, METHODS, QUADROTOR, SPRING, Loop, spring_certificate, tube_of, wrapped
-from plants import double_integrator
+from helpers import CART, METHODS, QUADROTOR, SPRING, Loop, spring_certificate, wrapped
+from plants import double_integrator, zoo
 from reference_nlp import ReferenceNlp, in_hindsight, record
 from zoo_table import stress
 
 import rpofsf_gym as rp
+from rpofsf_gym._trusted.certificate import proof_of
 
 
 @pytest.mark.parametrize("smoothing", [1, 10])
@@ -102,6 +102,8 @@ def test_safe_actions_pass_even_where_the_backup_plan_is_tight():
     env, goal = wrapped(QUADROTOR), np.array([1.5, 0, 0.1, 0, 0, 0])
     estimate, _ = env.reset(seed=0)
     for step in range(130):
-        estimate, *_, info = env.step(tube_of(env.certificate).ending.gains[0] @ (estimate - goal))
+        estimate, *_, info = env.step(
+            proof_of(env.certificate).design["terminal_gain"][0] @ (estimate - goal)
+        )
         assert step < 40 or not info["intervened"]
     assert env.unwrapped.state == pytest.approx(goal, abs=0.05)

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 import pytest
-import survey
+from by_hand import scalar
 from helpers import Loop
-from plants import double_integrator
+from plants import double_integrator, survey, vehicles
 from zoo_table import position, stress
 
 import rpofsf_gym as rp
@@ -29,13 +29,43 @@ def with_drive(drive):
     return double_integrator(dynamics=lambda x, u: [x[0] + 0.1 * x[1], x[1] + 0.1 * drive(u[0])])
 
 
-def test_a_dead_zone_is_not_told_that_no_input_reaches_it_and_the_remedy_works():
-    with pytest.raises(rp.SynthesisError, match=r"u - np.clip") as refusal:
-        rp.synthesize(with_drive(lambda u: np.sign(u) * np.maximum(abs(u) - 0.2, 0)))
-    assert "no input reaches" not in str(refusal.value)
-    loop = Loop(rp.synthesize(with_drive(lambda u: u - np.clip(u, -0.2, 0.2))))
+@pytest.mark.parametrize(
+    "drive",
+    [
+        lambda u: np.sign(u) * np.maximum(abs(u) - 0.2, 0),
+        lambda u: u - np.clip(u, -0.2, 0.2),
+        lambda u: np.where(abs(u) > 0.2, u, 0.0),
+    ],
+    ids=["sign", "clip", "where"],
+)
+def test_a_dead_zone_works_however_it_is_written(drive):
+    loop = Loop(rp.synthesize(with_drive(drive)))
     loop.run("bang-bang", 200)
     assert loop.reach().max() > 0.85
+
+
+def test_a_tank_that_can_only_fill_is_not_told_that_no_input_reaches_it():
+    with pytest.raises(rp.SynthesisError, match=r"one way alone|no equilibrium") as refusal:
+        rp.synthesize(rp.System(**survey.fed_batch()))
+    assert "no input reaches" not in str(refusal.value)
+
+
+def test_a_certificate_with_almost_no_freedom_warns_and_the_remedy_works():
+    def room(limit):
+        lag = {"dynamics": lambda x, u: 0.5 * x + u, "state_bounds": ([-limit], [limit])}
+        return scalar(**lag, process_noise=[0.1], measurement_noise=[0.5], initial_state=[0])
+
+    with pytest.warns(UserWarning, match=r"almost no freedom.*x\[0\]. Widen"):
+        rp.synthesize(room(0.215))
+    Loop(rp.synthesize(room(0.5))).run("bang-bang", 20)
+
+
+def test_a_robot_that_can_only_coast_to_rest_brakes_and_gets_corrections():
+    certificate = rp.synthesize(rp.System(**vehicles.coasting_robot()))
+    assert "standstill" in str(certificate) and certificate.horizon > 1
+    found = stress(certificate, 600)
+    assert found.violations == found.uncertified == 0
+    assert found.reached > 0.85 and found.on_stored_plan < 0.1
 
 
 def quieter_as_told(system, refusal):

@@ -114,11 +114,11 @@ def test_an_angle_turns_freely_from_any_start(sensor):
         assert abs(pushed(loop, 4 * (-1) ** seed, 150)[0]) > 4 * np.pi
 
 
-def test_a_certificate_with_regions_and_open_bounds_is_stored_as_version_2(tmp_path):
+def test_a_certificate_with_regions_and_open_bounds_is_stored_and_loaded(tmp_path):
     for system in (rotor(lambda x: [x[0]], [0.005]), trolley(-1, INF)):
         certificate = rp.synthesize(system)
         certificate.save(path := tmp_path / "certificate.json")
-        assert json.loads(path.read_text())["version"] == 2
+        assert json.loads(path.read_text())["version"] == 4
         loaded = rp.Certificate.load(path, system)
         assert np.array_equal(tube_of(loaded).steady_margins, tube_of(certificate).steady_margins)
 

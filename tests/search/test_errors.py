@@ -69,6 +69,7 @@ def test_a_plant_that_cannot_stop_before_a_far_limit_is_told_to_lift_it():
 
 def test_each_remedy_for_a_jump_works():
     with pytest.raises(rp.SynthesisError, match=r"tanh.*add its size to the noise"):
-        rp.synthesize(bent(ca.sign))
+        rp.synthesize(bent(ca.sign), method="reachable")
+    Loop(rp.synthesize(bent(ca.sign))).run("bang-bang", 50)
     for system in (bent(lambda z: ca.tanh(50 * z)), bent(lambda z: 0, process_noise=[1e-3, 3e-3])):
-        Loop(rp.synthesize(system)).run("bang-bang", 50)
+        Loop(rp.synthesize(system, method="reachable")).run("bang-bang", 50)

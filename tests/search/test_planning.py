@@ -103,7 +103,7 @@ def test_the_riccati_solutions_are_scipys():
 def test_gains_along_a_plan_at_rest_are_the_steady_ones():
     inner = Loop(rp.synthesize(double_integrator(), method="local")).filter._loop
     plan, tube = inner.checker.proposal, inner.proof.tube
-    plan.points[:], plan.region, plan.handover = tube.ending.homes[0], 0, 5
+    plan.points[:], plan.region, plan.steps = tube.ending.homes[0], 0, 5
     assert machine_code(set_gains)(inner.planner.proposer.gains)
     assert plan.feedback[0] == pytest.approx(tube.feedback_gains[0], rel=1e-6, abs=1e-9)
     assert plan.observer[4] == pytest.approx(tube.observer_gains[0], rel=1e-6, abs=1e-9)

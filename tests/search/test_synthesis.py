@@ -79,6 +79,7 @@ def test_a_failure_names_its_cause(changes, message):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:.*almost no freedom")
 def test_each_remedy_for_a_tube_that_overflows_works(method):
     noisy = double_integrator(process_noise=[0.05, 0.1], measurement_noise=[0.25])
     with pytest.raises(

@@ -3,36 +3,16 @@
 import numpy as np
 import pytest
 from attack import Pursuit
-from by_hand import passes, proposing, scalar
+from by_hand import passes, proposing, scalar, tube_for
 
 import rpofsf_gym as rp
-from rpofsf_gym._trusted.backup import Backup
-from rpofsf_gym._trusted.design import prove
-from rpofsf_gym._trusted.model import model_of
-from rpofsf_gym._trusted.plan import Transition
 
 STEPS = 30
 
 
 def course_for(system, feedback=-0.4, observer=0.6, **changes):
     """One home at the origin."""
-    model = model_of(system)
-    n, m, own = model.n, model.m, system.n_states
-    feedback = np.pad(np.reshape(feedback, (m, own)), [(0, 0), (0, n - own)])
-    design = {
-        "equilibrium": np.mean(model.domain, axis=0) * np.append(model.is_assumed, [0] * m),
-        "feedback_gain": feedback,
-        "observer_gain": np.pad(np.reshape(observer, (own, -1)), [(0, n - own), (0, 0)]),
-        "terminal_gain": feedback,
-        "terminal_metric": np.eye(n),
-        "terminal_core": np.clip(model.limits.box, -1e30, 1e30),
-        "terminal_radius": 0.0,
-        "terminal_widths": np.zeros(n + m),
-    }
-    design = {name: [changes.pop(name, array)] for name, array in design.items()}
-    design |= {"ignored": np.zeros(n), "moving": np.zeros(n), "pinned": 0, "orders": [2, 3]}
-    design |= {"gain_weights": np.ones(2 * n + m + model.p), "remainder_frame": np.eye(n)} | changes
-    return prove(system, "local", {name: np.array(a, float) for name, a in design.items()})
+    return tube_for(system, "local", feedback, observer, **{"orders": [2, 3]} | changes)
 
 
 def used_in_the_ending(tube, parameters=((),), **proposal):
@@ -54,7 +34,18 @@ def test_so_is_that_of_the_sensor():
 
 
 def test_a_tube_that_outgrows_every_guess_is_refused():
-    assert not passes(proposing(course_for(scalar(dynamics=lambda x, u: 0.9 * x + u + 5 * x**2))))
+    tube = course_for(scalar(dynamics=lambda x, u: 0.9 * x + u + 2 * x**2))
+    assert passes(proposing(tube, radius=0.02, inputs=[0.0]))
+    checker = proposing(tube, radius=0.2, inputs=[0.0])
+    assert not passes(checker) and checker.trial.lasting[0] == np.inf
+
+
+def test_each_plan_s_errors_are_proved_afresh():
+    tube = course_for(scalar(), feedback=-0.1, observer=0.1)
+    fresh, reused = (proposing(tube, radius=radius, inputs=[0.0]) for radius in (0.3, 0.0))
+    assert passes(fresh) and passes(reused)
+    reused.estimate.radius[:] = 0.3
+    assert passes(reused) and np.array_equal(reused.accepted.lasting, fresh.accepted.lasting)
 
 
 def test_a_goal_away_from_its_home_pays_for_its_other_slopes():
@@ -96,20 +87,18 @@ def test_a_rounded_input_swings_beyond_its_margin():
     tube = course_for(system)
     checker = proposing(tube, inputs=(0.0,) * 2)
     assert Pursuit(tube, checker, STEPS, rounds_anyhow=True).by_chance(60)[2:].max() > 0.6
-    assert checker.prover.budget.dynamics.reach[1] > checker.accepted.lasting[1] + 0.1
+    assert checker.prover.closure.dynamics.whole.reach[1] > checker.accepted.lasting[1] + 0.1
 
 
 def test_a_dead_zone_is_a_gain_with_a_bounded_push():
     system = scalar(dynamics=lambda x, u: x + u - np.clip(u, -0.02, 0.02))
     tube = course_for(system, feedback=-0.8, terminal_widths=[0.1, 0.5])
-    enclosed, model = tube.errors[0].enclosed, tube.model
-    assert enclosed.dynamics.middle.tolist() == [[1, 1]]
-    assert enclosed.process_rounding >= model.allowance + model.cast_margins[1]
+    assert tube.ending.law.slopes.tolist() == [[[1, 1]]]
     checker = proposing(tube, radius=0.05)
     assert Pursuit(tube, checker, STEPS).by_chance(40).max() > 0.9
 
 
-def twins():
+def twins(noise=0.04):
     """One force moves both states alike, and only their difference is slow."""
     return scalar(
         dynamics=lambda x, u: [
@@ -117,7 +106,7 @@ def twins():
             0.9 * x[1] - 0.4 * x[0] + u[0] + x[0] ** 2,
         ],
         state_bounds=([-1, -1], [1, 1]),
-        process_noise=[[0.04], [0.04]],
+        process_noise=[[noise], [noise]],
         measurement_noise=[0.001, 0.001],
         initial_state=[0, 0],
     )
@@ -132,6 +121,13 @@ def test_a_frame_keeps_a_force_that_moves_two_states_from_parting_them():
         margins.append([checker.accepted.margins[7, 1], checker.accepted.lasting[1]])
     assert (np.array(margins[1]) < 0.8 * np.array(margins[0])).all()
     assert shares[7, 1] > 0.97 and shares[8:, 1].max() > 0.9
+
+
+def test_a_frame_gives_back_the_model_s_own_value_and_slopes():
+    tube = course_for(twins(0.004), [0.0, 0.0], np.eye(2), remainder_frame=[[1, 0], [-1, 1]])
+    goal = [-0.1, -0.1, -0.06]
+    checker = proposing(tube, centre=goal[:2], inputs=(-0.06,) * 4, goal=goal)
+    assert Pursuit(tube, checker, 5).worst()[1:4, :2].min() > 0.95
 
 
 @pytest.mark.parametrize("frame", [[[1, 1], [1, 1]], [[1, 0], [1e3, 1]], 1e-9 * np.eye(2)])
@@ -153,28 +149,49 @@ def test_the_limits_hold_around_the_goal_with_the_miss():
 
 
 @pytest.mark.parametrize("side", [-1, 1])
-def test_a_goal_moves_only_on_an_open_road_and_within_its_headroom(side):
+def test_a_goal_that_moves_on_an_open_road_keeps_its_tube(side):
     bounds = ([-1.0], [np.inf]) if side > 0 else ([-np.inf], [1.0])
     tube = course_for(scalar(dynamics=lambda x, u: x + u, state_bounds=bounds), moving=[1])
-    assert not passes(proposing(tube, goal=[0, -side * 0.5], inputs=(0.0,)))
     checker = proposing(tube, goal=[0, side * 0.5], inputs=(0.0,))
     assert Pursuit(tube, checker, STEPS).worst().max() > 0.9
-    backup, state = Backup(tube, checker.accepted), np.zeros(1)
-    while backup.covered <= 1:
-        assert abs(state) * tube.model.per_level <= checker.accepted.level / 2
-        action = backup.action()
-        backup.advance(Transition(state, action, state := state + action))
-    assert action == pytest.approx([side * 0.5])
 
 
 @pytest.mark.parametrize(
-    "changes",
+    ("misread", "largest", "cells"),
     [
-        {"output": lambda x: [np.sin(x[0])], "angles": [0]},
-        {"constraints": lambda x, u: np.sin(x) - 2},
+        (lambda angle, p: 0.05 * np.cos(angle + p), np.pi, 1),
+        (lambda angle, p: p * np.cos(angle), 0.05, 1),
+        (lambda angle, p: p * np.cos(angle), 0.05, 4),
+        (lambda angle, p: p + 1e-3 * np.cos(angle), 0.05, 4),
+        (lambda angle, p: 0.01 * np.arcsinh(p / 0.003) + 1e-4 * np.cos(angle), 0.05, 32),
     ],
 )
-def test_a_goal_does_not_move_through_what_changes_on_its_way(changes):
-    system = scalar(dynamics=lambda x, u: x + u, state_bounds=([-np.inf], [np.inf]), **changes)
-    with pytest.raises(rp.CertificateError, match="no goal can move"):
+def test_a_push_is_swept_along_the_whole_way_of_a_moving_goal(misread, largest, cells):
+    # The reading is right where the goal starts, and furthest off a quarter turn later.
+    system = scalar(
+        dynamics=lambda x, u, p: [x[0] + 0.1 + u[0], 0.2 * x[1] + u[1]],
+        output=lambda x, p: [x[0], x[1] + misread(x[0], p[0])],
+        state_bounds=([-np.inf, -1], [np.inf, 1]),
+        input_bounds=([-1, -1], [1, 1]),
+        angles=[0],
+        parameters=(-largest, largest),
+        initial_state=[0, 0],
+        process_noise=1e-5,
+        measurement_noise=1e-5,
+    )
+    gains = {"feedback": np.diag([-0.5, -0.2]), "observer": np.eye(2)}
+    tube = course_for(system, **gains, moving=[1, 0, 0], cell_counts=[1, 1, cells])
+    goal = [np.pi / 2, 0, 0, 0, 0]
+    checker = proposing(tube, centre=[np.pi / 2 - 0.1, 0], inputs=[(0, 0)], goal=goal)
+    checker.proposal.observer[:] = 0
+    assert Pursuit(tube, checker, 20).by_chance(4, [[-largest], [largest]])[12:, 1].max() > 0.3
+
+
+def test_a_goal_does_not_move_through_a_constraint_that_changes_on_its_way():
+    system = scalar(
+        dynamics=lambda x, u: x + u,
+        state_bounds=([-np.inf], [np.inf]),
+        constraints=lambda x, u: np.sin(x) - 2,
+    )
+    with pytest.raises(rp.CertificateError, match="can move"):
         course_for(system, moving=[1])

@@ -5,9 +5,6 @@ import os
 
 import numpy as np
 import pytest
-import survey
-import uncertain_plants
-import vehicles
 from helpers import (
     METHODS,
     QUADROTOR,
@@ -20,7 +17,7 @@ from helpers import (
     spring_certificate,
     system_of,
 )
-from plants import double_integrator
+from plants import double_integrator, uncertain_plants, vehicles
 from zoo_table import stress
 
 import rpofsf_gym as rp
@@ -50,8 +47,12 @@ def test_a_saved_certificate_behaves_the_same(tmp_path, method):
 
 @pytest.mark.parametrize(
     ("method", "version"),
-    # The paper's method needs nothing that version 1 lacks.
-    [(m, v) for m in METHODS for v in (1, 2, 3) if m != "lyapunov" or v == 1],
+    # The paper's method skipped versions 2 and 3. The local sample of version 4 is the budget's.
+    [
+        *((m, v) for m in METHODS for v in (1, 2, 3) if m != "lyapunov" or v == 1),
+        ("reachable", 4),
+        ("lyapunov", 4),
+    ],
 )
 def test_files_of_every_version_load(method, version):
     certificate = load(kept(method, version))
@@ -76,8 +77,7 @@ def test_each_kind_of_design_of_version_3_loads_and_serves(kind, system):
 
 
 def test_the_newest_version_has_a_sample_that_serves():
-    system = rp.System(**survey.furuta())
-    found = stress(rp.Certificate.load(kept("budget", files.VERSION), system), 100)
+    found = stress(load(kept("budget", files.VERSION)), 100)
     assert found.violations == found.uncertified == 0 and found.on_stored_plan < 0.3
 
 
@@ -124,10 +124,14 @@ def test_a_damaged_file_gets_a_clear_error(tmp_path, damage, message):
 def test_the_proof_and_not_the_checksum_guards_safety(tmp_path, name, factor):
     system = double_integrator()
     stored = proof_of(rp.synthesize(system)).stored
-    if name == "terminal_metric" and abs(factor) > 0:
-        factor = np.array([factor, 1.0])  # a multiple of a metric is as good as the metric
+    is_a_metric = name == "terminal_metric" and abs(factor) > 0
+    factor = np.array([factor, 1.0]) if is_a_metric else factor
     forged = stored._replace(arrays=stored.arrays | {name: factor * stored.arrays[name]})
     files.write_design(tmp_path / "c.json", forged)
+    if is_a_metric:
+        # Any metric serves, since what a miss in it can add is proved anew.
+        Loop(rp.Certificate.load(tmp_path / "c.json", system)).run("wall", 60)
+        return
     with pytest.raises(rp.CertificateError, match="does not hold for this system"):
         rp.Certificate.load(tmp_path / "c.json", system)
 
@@ -136,8 +140,11 @@ def test_the_proof_and_not_the_checksum_guards_safety(tmp_path, name, factor):
 def test_a_file_is_checked_against_the_system(method):
     spring = system_of(SPRING)
     for changes, message in [
-        ({"measurement_noise": [1.0]}, "overflows"),
-        ({"dynamics": lambda x, u: spring.dynamics(x, -u)}, "not invariant"),
+        ({"measurement_noise": [1.0]}, "overflows|margins that its noise needs"),
+        (
+            {"dynamics": lambda x, u: spring.dynamics(x, -u)},
+            "do not make errors decay|does not contract",
+        ),
         ({"output": lambda x: x, "measurement_noise": [0, 0]}, "expected shape"),
     ]:
         with pytest.raises(rp.CertificateError, match=message):
@@ -213,6 +220,7 @@ def test_a_metric_whose_squares_underflow_is_refused(tmp_path):
     [
         (kept("lyapunov"), lambda: system_of(SPRING)),
         (kept("local", 3), lambda: system_of(SPRING)),
+        (kept("budget", 4), lambda: system_of(SPRING)),
         (kept("orbit", 3), lambda: rp.System(**vehicles.unicycle())),
     ],
 )

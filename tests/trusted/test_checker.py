@@ -3,14 +3,15 @@
 import casadi as ca
 import numpy as np
 import pytest
-from by_hand import passes, proposing, scalar, tube_for
+from by_hand import advance, following, passes, proposing, scalar, tube_for
+from helpers import METHODS
 
 import rpofsf_gym as rp
-from rpofsf_gym._trusted.backup import Backup
+from rpofsf_gym._native import machine_code
 from rpofsf_gym._trusted.intervals.tape import Enclosure
 from rpofsf_gym._trusted.limits import UNPROVED, limits_hold
 from rpofsf_gym._trusted.model import model_of
-from rpofsf_gym._trusted.plan import Transition
+from rpofsf_gym._trusted.plan import Plan, copy_plan
 
 FREE = {"dynamics": lambda x, u: x + u}
 ENDLESS = FREE | {"state_bounds": ([-np.inf], [np.inf])}
@@ -96,7 +97,7 @@ def test_every_step_of_a_plan_is_checked(method):
 
 
 @pytest.mark.parametrize(
-    "fields", [{"handover": 0}, {"handover": 7}, {"steps": 7}, {"region": 1}, {"region": -1}]
+    "fields", [{"steps": 0}, {"steps": -1}, {"steps": 7}, {"region": 1}, {"region": -1}]
 )
 def test_a_malformed_proposal_is_refused(fields):
     checker = proposing(tube_for(scalar(), "local"), **fields)
@@ -111,7 +112,8 @@ def test_the_plan_is_rolled_out_by_the_checker_from_the_action_that_the_plant_ge
     assert checker.accepted.action == [action] and points[:2, 0].tolist() == [0.5, 0.45 + action]
     tube = tube_for(scalar(), "lyapunov")
     checker = proposing(tube, offset=np.array([0.2]), inputs=[0.1, 0])
-    assert passes(checker) and Backup(tube, checker.accepted).action() == pytest.approx([0.1])
+    assert passes(checker) and following(tube, checker.accepted).action == pytest.approx([0.1])
+    assert checker.accepted.points[0] == pytest.approx([0.2, 0.1 - 0.4 * 0.2])
 
 
 def test_a_refused_proposal_leaves_the_accepted_plan_alone():
@@ -119,6 +121,30 @@ def test_a_refused_proposal_leaves_the_accepted_plan_alone():
     assert passes(checker)
     checker.proposal.action[:] = 2.0
     assert not passes(checker) and checker.accepted.action == [0.1]
+
+
+def test_all_of_an_accepted_plan_is_kept():
+    def fields(record):
+        for name in record.layout:
+            value = getattr(record, name)
+            yield from fields(value) if hasattr(value, "layout") else [(record, name)]
+
+    model, rng = model_of(scalar()), np.random.default_rng(0)
+    source, target = Plan(model, 1, True), Plan(model, 1, True)
+    for record, name in fields(source):
+        setattr(record, name, 1 + rng.random(np.shape(getattr(record, name))))
+    machine_code(copy_plan)(source, target)
+    for given, kept in zip(fields(source), fields(target), strict=True):
+        assert np.array_equal(getattr(*given), getattr(*kept)), given[1]
+
+
+def test_a_proposal_cannot_budget_for_less_than_its_miss():
+    tube = tube_for(scalar(), "local")
+    for asked in (-1.0, np.nan, 0.1, 0.3):
+        checker = proposing(tube, centre=0.2, inputs=[0.0])
+        checker.proposal.radius = asked
+        assert passes(checker)
+        assert checker.accepted.course.budgeted == pytest.approx(np.fmax(asked, 0.18))
 
 
 def test_slopes_over_the_box_serve_only_a_plan_in_the_box():
@@ -133,9 +159,7 @@ def test_a_local_tube_must_keep_off_a_pole(part):
         "dynamics": lambda x, u: 0.9 * x + u + 1e-6 / (x - 0.6),
         "output": lambda x: x + 1e-6 / (x - 0.6),
     }
-    near = [[-0.4, -1], [0.4, 1]]
-    system = scalar(**{part: changes[part]})
-    tube = tube_for(system, "local", terminal_region=near, terminal_core=near)
+    tube = tube_for(scalar(**{part: changes[part]}), "local")
     assert passes(proposing(tube, inputs=[0.7, -0.63, 0]))
     for inputs in ([0.6, -0.54, 0], [0.6] if part == "output" else [0.6, -0.54]):
         checker = proposing(tube, inputs=inputs)
@@ -156,29 +180,42 @@ def test_an_ending_keeps_the_constraints_with_the_margins_that_last(method, limi
     assert passes(resting(tube, edge - 0.01)) and not passes(resting(tube, edge + 0.002))
 
 
-def test_an_ending_covers_the_way_to_its_goal():
-    tube = tube_for(scalar(**FREE, input_bounds=([-0.2], [0.2])), "local")
+@pytest.mark.parametrize("method", METHODS)
+def test_an_ending_covers_the_way_to_its_goal(method):
+    tube = tube_for(scalar(**FREE, input_bounds=([-0.2], [0.2])), method)
     assert passes(resting(tube, 0.3, goal=[0, 0])) and not passes(resting(tube, 0.5, goal=[0, 0]))
 
 
-def test_an_ending_covers_the_drift_from_a_goal_that_is_no_equilibrium():
-    tube = tube_for(scalar(**FREE), "local")
+@pytest.mark.parametrize("method", METHODS)
+def test_an_ending_covers_the_drift_from_a_goal_that_is_no_equilibrium(method):
+    tube = tube_for(scalar(**FREE, process_noise=[1e-4], measurement_noise=[1e-4]), method)
     # The law settles at goal + u / 0.4.
-    assert passes(resting(tube, 0.7, goal=[0.7, 0.08]))
-    assert not passes(resting(tube, 0.7, goal=[0.7, 0.11]))
+    assert passes(resting(tube, 0.7, goal=[0.7, 0.11]))
+    assert not passes(resting(tube, 0.7, goal=[0.7, 0.121]))
 
 
-def test_an_ending_covers_the_rounding_of_its_own_course():
-    tube = tube_for(scalar(**ENDLESS), "local")
-    checker = resting(tube, 1e3)
-    assert passes(checker) and checker.accepted.radius >= np.spacing(1e3) * 1e3
+@pytest.mark.parametrize("method", METHODS)
+def test_an_ending_covers_the_rounding_of_its_own_course(method):
+    quiet = {"process_noise": [0], "measurement_noise": [0]}
+    tube = tube_for(scalar(dynamics=lambda x, u: (x + 1e10) + (u - 1e10), **quiet), method)
+    checker = resting(tube, 0.0, goal=[0, 9e-7])
+    # The step from the goal is lost in rounding, so the leak does not show it.
+    assert passes(checker) and checker.accepted.course.leak == 0
+    assert checker.accepted.lasting[0] >= np.spacing(1e10) / 0.4
+
+
+def test_an_ending_far_from_the_origin_is_allowed_the_rounding_of_its_readings():
+    quiet = {"process_noise": [0], "measurement_noise": [0]}
+    checker = resting(tube_for(scalar(**ENDLESS | quiet), "local"), 1e5)
+    checker.proposal.observer[:] = 0
+    assert passes(checker) and checker.accepted.lasting[0] > np.spacing(np.float32(1e5)) / 2
 
 
 def test_the_level_covers_the_plan_and_its_goal():
-    tube = tube_for(scalar(**ENDLESS), "local", terminal_gain=[[-1e-3]])
-    for state, goal in ((300.0, 0.0), (0.0, 300.0)):
+    tube = tube_for(scalar(**ENDLESS, input_bounds=([-10], [10])), "local", feedback=-0.5)
+    for state, goal in ((5.0, 0.0), (0.0, 5.0)):
         checker = resting(tube, state, goal=[goal, 0])
-        assert passes(checker) and checker.accepted.level >= 2 * (300 * tube.model.per_level + 1)
+        assert passes(checker) and checker.accepted.level >= 2 * (5 * tube.model.per_level + 1)
 
 
 @pytest.mark.parametrize("goal", [[np.nan, 0], [0, np.nan], [np.inf, 0]])
@@ -186,51 +223,61 @@ def test_an_ending_that_is_not_a_number_is_refused(goal):
     assert not passes(resting(tube_for(scalar(), "local"), 0.0, goal=goal))
 
 
-def test_a_leak_that_is_not_a_number_is_refused():
-    checker = resting(tube_for(scalar(), "local"), 0.0)
-    assert passes(checker) and checker.ending.holds(
-        checker.ending, checker.workspace, checker.proposal
-    )
-    checker.proposal.level = np.nan
-    assert not checker.ending.holds(checker.ending, checker.workspace, checker.proposal)
+@pytest.mark.parametrize("method", ["reachable", "local"])
+def test_a_leak_that_is_not_a_number_is_refused(method):
+    tube = tube_for(scalar(dynamics=lambda x, u: 0.9 * x + u + 1e-3 * ca.sqrt(u + 2)), method)
+    assert passes(resting(tube, 0.0))
+    checker = resting(tube, 0.0, goal=[0, -3])
+    assert not passes(checker) and not checker.has_margins
 
 
-@pytest.mark.parametrize("box", ["terminal_core", "terminal_region"])
 @pytest.mark.parametrize("side", [-1, 1])
-def test_an_ending_stays_where_its_slopes_are_proved(box, side):
-    tube = tube_for(scalar(**FREE), "local", **{box: [[-0.5, -1], [0.5, 1]]})
-    assert passes(resting(tube, side * 0.4, goal=[side * 0.39, 0]))
-    assert not passes(resting(tube, side * 0.4, goal=[side * 0.46, 0]))
+def test_an_ending_stays_where_its_slopes_are_proved(side):
+    tube = tube_for(scalar(**FREE), "reachable", terminal_region=[[-0.5, -1], [0.5, 1]])
+    edge = side * (0.5 - tube.steady_margins[0, 0])
+    assert passes(resting(tube, 0.99 * edge)) and not passes(resting(tube, 1.01 * edge))
+    assert not passes(resting(tube, 0.9 * edge, goal=[0.96 * edge, 0]))
 
 
-def test_a_plan_stays_in_the_region_from_its_handover_on():
-    tube = tube_for(scalar(**FREE), "local", terminal_region=[[-0.5, -1], [0.5, 1]])
-    assert passes(proposing(tube, inputs=[0.48, -0.48, 0], handover=2))
-    assert not passes(proposing(tube, inputs=[0.48, -0.48, 0], handover=1))
+def test_a_region_does_not_reach_past_its_bounds():
+    tube = tube_for(scalar(), "reachable", terminal_region=[[-5, -1], [0.5, 7]])
+    assert tube.ending.boxes.tolist() == [[[-1, -1], [0.5, 1]]]
+
+
+def test_a_plan_may_leave_its_region_until_it_ends():
+    tube = tube_for(scalar(**FREE), "reachable", terminal_region=[[-0.5, -1], [0.5, 1]])
+    assert passes(proposing(tube, inputs=[0.6, -0.6]))
+    assert not passes(proposing(tube, inputs=[0.6]))
+
+
+def test_no_row_of_an_ending_is_taken_as_proved():
+    tube = tube_for(scalar(**FREE, constraints=lambda x, u: [x - 0.6]), "local")
+    assert passes(resting(tube, 0.5, known_safe=True))
+    assert not passes(resting(tube, 0.5, goal=[0.59, 0], known_safe=True))
 
 
 def test_an_ending_on_a_circle_counts_whole_turns():
     near = [[-0.5, -1], [0.5, 1]]
-    tube = tube_for(scalar(**FREE, angles=[0]), "local", terminal_region=near)
+    tube = tube_for(scalar(**FREE, angles=[0]), "reachable", terminal_region=near)
     assert passes(resting(tube, 2 * np.pi + 0.3)) and not passes(resting(tube, np.pi))
     assert passes(resting(tube, 0.0, turns=1e3)) and not passes(resting(tube, 0.0, turns=3e5))
 
 
+@pytest.mark.parametrize("method", ["reachable", "local"])
 @pytest.mark.parametrize("side", [-1, 1])
-def test_a_steady_motion_needs_an_open_road_and_ends_with_its_headroom(side):
+def test_a_steady_motion_needs_an_open_road_and_ends_with_its_headroom(side, method):
     bounds = ([-1.0], [np.inf]) if side > 0 else ([-np.inf], [1.0])
     system = scalar(**FREE, state_bounds=bounds, initial_state=([0], [0]))
-    tube = tube_for(system, "local", moving=[1])
+    tube = tube_for(system, method, moving=[1])
     assert not passes(resting(tube, 0.0, goal=[0, -side * 0.5]))
     checker = resting(tube, 0.0, goal=[0, side * 0.5])
     assert passes(checker)
-    backup, state = Backup(tube, checker.accepted), np.zeros(1)
+    backup, state = following(tube, checker.accepted), np.zeros(1)
     while backup.covered <= 1:
         assert backup.step < 100_000
         assert abs(state) * tube.model.per_level <= checker.accepted.level / 2
-        action = backup.action()
-        backup.advance(Transition(state, action, state := state + action))
-    assert action == pytest.approx([side * 0.5])
+        advance(backup, state, backup.action, state := state + backup.action)
+    assert backup.action == pytest.approx([side * 0.5])
 
 
 TWO = {"initial_state": ([0, 0], [0, 0]), "process_noise": [0, 0], "output": lambda x: x[0]}

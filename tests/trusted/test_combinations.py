@@ -3,8 +3,8 @@
 import combinations
 import numpy as np
 import pytest
-import zoo
 from helpers import slow
+from plants import zoo
 
 import rpofsf_gym as rp
 
@@ -12,8 +12,10 @@ import rpofsf_gym as rp
 SEEDS = [0, 2, 6, 7, 9, slow(25), 57, 97]
 # The same with an output that takes `u`.
 SEEDS += [208, 217, 406, 504, slow(599)]
-# The same with a budget for the ending.
+# The same with a local tube.
 SEEDS += [slow(1004), 1008, 1013]
+# With a jump and an expansion in parts, and coasting to a standstill.
+SEEDS += [2000, slow(2002), slow(2004), 2010]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -34,25 +36,6 @@ def rotor():
         process_noise=[0, 2e-3],
         measurement_noise=[0.02, 1e-3],
         initial_state=([0, 2.3], [0, 2.47]),
-    )
-
-
-@pytest.mark.parametrize("bias", [-0.05, 0.05])
-def test_a_push_that_changes_along_a_moving_goal_is_covered(bias):
-    plant = rp.envs.PlantEnv(rotor(), noise="none")
-    env = rp.OutputFeedbackSafetyWrapper(plant, max_solves=0)
-    env.reset(options={"state": [0, 2.4], "parameters": [bias]})
-    loop, (low, high) = env._loop, (np.inf, -np.inf)
-    loop.may_plan, plan = False, loop.checker.accepted
-    for _ in range(100):
-        *_, info = env.step([10.0])
-        assert info["certified"] and not info["cost"]
-        if loop.tier == "terminal":
-            low, high = min(low, plant.state[1]), max(high, plant.state[1])
-    assert (
-        0.02
-        < (high - low) / 2
-        <= plan.lasting[1] + plan.radius * env._loop.checker.ending.reaches[0, 1]
     )
 
 

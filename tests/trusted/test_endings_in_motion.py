@@ -1,21 +1,23 @@
 """Standstills and orbits, each against a plan that fails one of its checks alone."""
 
+import itertools
+
 import casadi as ca
 import numpy as np
 import pytest
-import vehicles
 from attack import Pursuit
-from by_hand import passes, proposing, scalar
+from by_hand import advance, following, passes, proposing, scalar
+from plants import vehicles
 
 import rpofsf_gym as rp
 from rpofsf_gym._model.graph import Graph
 from rpofsf_gym._model.structure import held_input
-from rpofsf_gym._trusted.backup import Backup
+from rpofsf_gym._native import Routine
 from rpofsf_gym._trusted.certificate import proof_of
 from rpofsf_gym._trusted.design import prove
+from rpofsf_gym._trusted.ending import course_point
 from rpofsf_gym._trusted.model import model_of
-from rpofsf_gym._trusted.plan import Transition
-from rpofsf_gym._trusted.tubes import periodic
+from rpofsf_gym._trusted.tubes import orbits, responses, standstill
 
 
 @pytest.mark.parametrize(
@@ -58,8 +60,10 @@ def pair(dynamics, **changes):
 def test_a_still_state_may_stop_right_at_its_limit_with_the_input_on_its_own():
     system = scalar(**ONE_WAY)
     assert stands(system, 0.5, 0.1, 0.3999) and not stands(system, 0.5, 0.1, 0.4001)
-    backup = Backup(standing(system), proposing(standing(system), inputs=[0.3]).proposal)
-    assert standing(system).ending.next_point(backup._plan, np.array([0.3, 0.3]), 5)[0][1] == 0
+    checker = proposing(tube := standing(system), inputs=[0.3], goal=[0.0, 0.7])
+    assert passes(checker)
+    advance(backup := following(tube, checker.accepted), 0.0, 0.3, 0.31)
+    assert backup.action == 0
 
 
 def test_a_state_that_noise_moves_is_not_still():
@@ -122,6 +126,96 @@ def test_a_state_may_drift_only_if_nothing_depends_on_it():
         lambda x, u: [x[0] + u[0] * ca.tan(x[1]), x[1]], angles=[1], process_noise=[0, 0.01]
     )
     assert not stands(undefined, [0, 0])
+
+
+def rolling(speed=lambda v: 0.8 * v, place=lambda v: 0.1 * v, **changes):
+    return pair(lambda x, u: [x[0] + place(x[1]), speed(x[1]) + u[0]], **changes)
+
+
+def coasted(system, state, radius):
+    """The largest share of the ending's set that a corner of the start ever takes, per state."""
+    checker = proposing(standing(system), centre=state, radius=radius, inputs=[0.0])
+    assert passes(checker)
+    n, step, shares = len(state), Routine(system.dynamics).at, []
+    for corner in itertools.product((-1, 1), repeat=n):
+        x = state + np.multiply(corner, radius)
+        for _ in range(150):
+            x = step(x, 0.0)
+            shares.append(abs(x - checker.accepted.course.centre[:n]) / checker.end_margins[:n])
+    assert np.max(shares) <= 1
+    return np.max(shares, axis=0)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_position_needs_room_to_coast_while_its_speed_fades(side):
+    # It comes to rest half its speed further on.
+    assert stands(rolling(), [side * 0.63, side * 0.4], [0.1, 0.1])
+    assert not stands(rolling(), [side * 0.651, side * 0.4], [0.1, 0.1])
+
+
+@pytest.mark.parametrize(
+    ("changes", "least"),
+    [
+        ({}, 0.9),
+        ({"place": lambda v: -0.1 * v}, 0.9),
+        ({"speed": lambda v: 0.7 * v + 0.2 * v**3}, 0.6),
+        ({"speed": lambda v: 0.85 * v - 0.1 * v * ca.fabs(v)}, 0.6),
+        ({"speed": lambda v: -0.8 * v, "place": lambda v: 0.1 * ca.fabs(v)}, 0.9),
+        ({"place": lambda v: 0.1 * v**2}, 0.3),
+        ({"place": lambda v: -0.1 * (v + v**2)}, 0.1),
+    ],
+)
+def test_a_coasting_state_stays_in_the_ending_s_set(changes, least):
+    for speed in (0.4, -0.4):
+        assert coasted(rolling(**changes), [0.1, speed], [0.01, 0.1])[0] > least
+
+
+@pytest.mark.parametrize(
+    ("slopes", "start", "least"),
+    [([[0.8, 0.2], [0, 0.8]], [0, 0, 0.3], 0.1), ([[0.5, 0.2], [0.2, 0.5]], [0, 0.3, 0.3], 0.9)],
+)
+def test_fading_states_that_drive_each_other_are_covered(slopes, start, least):
+    system = pair(
+        lambda x, u: [x[0] + 0.01 * x[1], *(a * x[1] + b * x[2] + u[0] for a, b in slopes)],
+        state_bounds=([-1] * 3, [1] * 3),
+        initial_state=[0] * 3,
+        process_noise=0,
+    )
+    assert coasted(system, start, [0.001] * 3).min() > least
+
+
+def test_a_coasting_state_is_allowed_its_rounding_on_every_step():
+    checker = proposing(standing(rolling(lambda v: 0.99 * v)), centre=[0.5, 1e-5], inputs=[0.0])
+    assert passes(checker)
+    terms = 1e-6 * 0.99 ** np.arange(1, 3000)
+    assert checker.end_margins[0] >= (terms + np.minimum(terms, checker.model.allowance[0])).sum()
+    checker = proposing(standing(rolling(lambda v: 0.99 * v, lambda v: 1e-6 * v)), inputs=[0.0])
+    assert passes(checker) and checker.end_margins[0] >= checker.model.allowance[0] / 0.01
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"speed": lambda v: 1.01 * v},
+        {"speed": lambda v: -v, "place": lambda v: 0.1 * v**2},
+        {"speed": lambda v: 0.8 * v + 3 * v**2},
+        {"speed": lambda v: 0.8 * v + 1e-9},
+        {"place": lambda v: 0.1 * v + 1e-9},
+        {"process_noise": [0, 1e-9]},
+        {"process_noise": [1e-9, 0]},
+    ],
+)
+@pytest.mark.parametrize("is_forced", [False, True])
+def test_nothing_coasts_to_a_stop_unless_its_speed_dies_out(changes, is_forced, monkeypatch):
+    if is_forced:
+        # The choice of the fading states is not trusted.
+        monkeypatch.setattr(standstill, "fading_states", lambda *_: np.array([False, True]))
+    assert stands(rolling(), [0, 0.1]) and not stands(rolling(**changes), [0, 0.1])
+
+
+def test_slopes_do_not_bound_a_speed_that_fades_through_a_jump():
+    with pytest.raises(rp.CertificateError, match="jump"):
+        standing(rolling(lambda v: 0.5 * v + 0.1 * ca.sign(v)))
 
 
 def test_the_held_input_must_reach_the_plant_exactly():
@@ -194,11 +288,18 @@ def test_the_worst_noise_stays_in_the_tube_of_an_orbit(changes, orbit, plan, reg
 
 
 def test_the_tail_of_an_orbit_s_responses_is_covered(monkeypatch):
-    monkeypatch.setattr(periodic, "_LONGEST_RESPONSE", 9)
+    monkeypatch.setattr(responses, "_LONGEST", 16)
     tube = swinging(scalar(**FREE), gains=((-0.06,) * 3, (0.2,) * 3))
     assert Pursuit(tube, joining(tube), 60).worst(targets=[59])[-1, 0] > 0.5
     tube = swinging(scalar(**FREE | QUIET), gains=((-0.1,) * 3, (0.1,) * 3))
-    assert Pursuit(tube, joining(tube, radius=0.01), 60).worst(targets=[30])[:, 1].max() > 0.1
+    assert Pursuit(tube, joining(tube, radius=0.01), 60).worst(targets=[30])[:, 1].max() > 0.05
+
+
+def test_an_orbit_far_from_the_origin_is_allowed_the_rounding_of_its_readings():
+    tube = swinging(scalar(**FREE | QUIET, state_bounds=([-np.inf], [np.inf])))
+    checker = joining(tube, 1e5)
+    checker.proposal.observer[:] = 0
+    assert passes(checker) and checker.accepted.lasting[0] > np.spacing(np.float32(1e5)) / 2
 
 
 def test_an_observer_that_is_far_off_when_the_orbit_begins_is_covered():
@@ -212,12 +313,11 @@ def test_the_backup_knows_by_how_much_it_missed_the_orbit():
     tube = swinging(scalar(**FREE | QUIET))
     checker = joining(tube, miss=0.1)
     assert passes(checker)
-    backup = Backup(tube, checker.accepted)
-    backup.advance(Transition(np.array([0.1]), np.zeros(1), np.array([0.1])))
-    assert backup.action() == pytest.approx(0.2 - 0.5 * 0.1)
+    advance(backup := following(tube, checker.accepted), 0.1, 0.0, 0.1)
+    assert backup.action == pytest.approx(0.2 - 0.5 * 0.1)
 
 
-@pytest.mark.parametrize("longest", [3, 2**11])
+@pytest.mark.parametrize("longest", [4, 2**11])
 @pytest.mark.parametrize(
     "gains",
     [
@@ -227,21 +327,25 @@ def test_the_backup_knows_by_how_much_it_missed_the_orbit():
     ],
 )
 def test_an_orbit_s_bounds_cover_every_entry_and_all_time(gains, longest, monkeypatch):
-    monkeypatch.setattr(periodic, "_LONGEST_RESPONSE", longest)
+    monkeypatch.setattr(responses, "_LONGEST", longest)
     system = scalar(**FREE, state_bounds=([-np.inf], [np.inf]))
-    errors = swinging(system, gains=gains).errors[0]
-    bound, split = periodic.PeriodicBound(errors, 1), np.array([[1, 1], [0, 1]])
+    tube = swinging(system, gains=gains)
+    cycle, bound = orbits.Cycle(tube.model, tube.stations[0], np.ones(2)), tube.bounds[0]
     for entry in range(3):
-        passed, noise, growth = split, np.zeros((2, 0)), np.zeros((2, 0))
+        # The rows are the estimate and its error, and this plant's recursion is written out.
+        passed, noise, growth = np.eye(2), np.zeros((2, 0)), np.zeros((2, 0))
         for k in range(100):
-            here, stretch = errors[(entry + k) % 3], min(k.bit_length(), len(bound.peaks) - 1)
-            watch = here.watch[:-1]
+            here, stretch = (entry + k) % 3, min(k.bit_length(), len(bound.peaks) - 1)
+            feedback, gain = np.array(gains)[:, here]
+            watch = np.array([[1, 1], [feedback, 0]])
             assert (abs(watch @ passed) <= bound.peaks[stretch] + 1e-15).all()
             assert (abs(watch @ noise).sum(axis=1) <= bound.noises[stretch] + 1e-15).all()
             assert (abs(watch @ growth).sum(axis=1) <= bound.growth * (1 + 1e-9)).all()
-            passed = here.transition @ passed
-            noise = np.hstack([here.transition @ noise, here.noise, here.entry * here.floor])
-            growth = np.hstack([here.transition @ growth, here.entry * here.growth])
+            step = np.array([[1 + feedback, gain], [0, 1 - gain]])
+            entries = np.array([[gain, gain], [1 - gain, -gain]])
+            passed = step @ passed
+            noise = np.hstack([step @ noise, entries * (cycle.pushes[here] + [0.01, 0.02])])
+            growth = np.hstack([step @ growth, entries * cycle.growth])
 
 
 def test_the_whole_orbit_keeps_the_limits_with_its_tube():
@@ -270,6 +374,11 @@ def test_an_orbit_lies_anywhere_only_along_a_state_that_just_adds_to_itself():
         swinging(scalar(**FREE), gains=((0.1,) * 3, (0.3,) * 3))
 
 
+def test_a_cycle_of_one_station_is_no_orbit():
+    with pytest.raises(rp.CertificateError, match="expected 2 to"):
+        prove(scalar(), "local", {"orbit_stations": np.zeros((1, 1, 2))})
+
+
 def test_a_unicycle_s_turn_holds_the_worst_noise_and_its_angle_is_proved_for_many_turns():
     tube = proof_of(rp.synthesize(rp.System(**vehicles.unicycle()))).tube
     goal = tube.ending.homes[5]
@@ -283,5 +392,5 @@ def test_a_unicycle_s_turn_holds_the_worst_noise_and_its_angle_is_proved_for_man
     )
     checker.proposal.feedback[:], checker.proposal.observer[:] = 0, 0
     assert Pursuit(tube, checker, 45).worst(targets=[44])[:, :2].max() > 0.4
-    used = [tube.ending.next_point(checker.accepted, goal, later)[1] for later in (2000, 20_000)]
+    used = [course_point(tube.ending, checker.accepted.course, k, 0 * goal) for k in (2000, 20_000)]
     assert checker.accepted.level > 512 and used[0] < 1 < used[1]

@@ -283,14 +283,23 @@ def test_the_norm_of_interval_matrices_bounds_each_of_them():
     [
         (ca.floor, "'floor'"),
         (lambda z: ca.fmod(z, 0.3), "'fmod'"),
-        (ca.sign, "sign.*jump"),
-        (lambda z: ca.if_else(z > 0, 1, 0), "if_else.*jump"),
         (ca.interpolant("table", "linear", [[-1.0, 0.0, 1.0]], [0.0, 1.0, 3.0]), "table"),
     ],
 )
 def test_what_cannot_be_enclosed_is_refused_by_name(term, message):
     with pytest.raises(rp.SafetyFilterError, match=message):
         rp.synthesize(double_integrator(dynamics=lambda x, u: [0.1 * term(x[0]) + x[1], u[0]]))
+
+
+@pytest.mark.parametrize("method", ["reachable", "lyapunov"])
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [(ca.sign, "sign.*jump"), (lambda z: ca.if_else(z > 0, 1, 0), "if_else.*jump")],
+)
+def test_a_jump_is_refused_by_name_where_slopes_are_needed(term, message, method):
+    system = double_integrator(dynamics=lambda x, u: [0.1 * term(x[0]) + x[1], u[0]])
+    with pytest.raises(rp.SafetyFilterError, match=message):
+        rp.synthesize(system, method=method)
 
 
 def test_a_residual_may_peak_inside_a_lopsided_interval():

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from helpers import Loop, break_planner, inside, slow, stored_plan, value
+from by_hand import margins_at
+from helpers import Loop, break_planner, inside, slow, stored_plan, tube_of, value
 from plants import random_plant
 
 import rpofsf_gym as rp
@@ -45,17 +46,19 @@ def test_the_estimator_holds_the_true_state(seed):
 )
 def test_the_tube_holds_the_true_trajectory(monkeypatch, seed, method):
     certificate, used = rp.synthesize(random_plant(seed), method=method), 0.0
+    tube = tube_of(certificate)
     for noise in ("vertex", "hiding"):
         loop = Loop(certificate, noise, seed)
         loop.run("bang-bang", 30)
         plan = stored_plan(loop.filter)
         break_planner(monkeypatch, loop.filter)
-        for point, margin in zip(plan.points[1 : plan.steps + 1], plan.margins[1:], strict=False):
-            state = loop.state
-            actual = np.concatenate([state, loop.run("random", 1)[0].action])
-            assert (abs(actual - point) <= margin).all()
-            used = max(used, (abs(actual - point) / margin).max())
-        assert loop.run("random", 60)[-1].tier == "terminal"
+        for k in range(1, plan.steps + 60):
+            state, decision = loop.state, loop.run("random", 1)[0]
+            point = plan.points[k] if k < plan.steps else plan.course.goal
+            shares = abs(np.append(state, decision.action) - point) / margins_at(tube, plan, k)
+            assert shares.max() <= 1
+            used = max(used, shares.max() * (k < plan.steps))
+        assert decision.tier == "terminal"
     assert used > 0.1
 
 

@@ -10,18 +10,17 @@ from fractions import Fraction
 import casadi as ca
 import numpy as np
 import pytest
-from by_hand import passes, proposing, scalar, tube_for
+from by_hand import advance, following, margins_at, passes, proposing, scalar, tube_for
 
 import rpofsf_gym as rp
 from rpofsf_gym._choices import samples
 from rpofsf_gym._model.noise import noise_matrix
 from rpofsf_gym._native import Routine
 from rpofsf_gym._native.lanes import wide
-from rpofsf_gym._trusted.backup import Backup
-from rpofsf_gym._trusted.plan import Transition
-from rpofsf_gym._trusted.tubes import joint, lasting, merging, reachable
+from rpofsf_gym._trusted.design import prove
+from rpofsf_gym._trusted.tubes import lasting, merging, reachable, responses, steady
 from rpofsf_gym._trusted.tubes.merging import Merger, merge
-from rpofsf_gym._trusted.tubes.zonotope import add_rows, half_width, product
+from rpofsf_gym._trusted.tubes.zonotope import combine, half_width, product
 
 JOINT = ["reachable", "local"]
 
@@ -52,22 +51,24 @@ class Attack:
             y += rounding[k] * np.maximum(model.reading_rounding, 2.0**-24 * abs(y))
             return y
 
-        backup, state = Backup(self.tube, plan), plan.start + self.radius * start[0]
+        backup, state = following(self.tube, plan), plan.start + self.radius * start[0]
         y, cast = read(state, self.steps), model.cast_margins[model.n : model.n + model.m]
         for k in range(self.steps):
-            action = backup.action() + (k > 0) * cast * casts[k]
-            deviation = model.limits.rows @ (np.append(state, action) - backup._point)
-            margins = plan.margins[k] if k < plan.steps else plan.lasting
+            action = backup.action + (k > 0) * cast * casts[k]
+            deviation = model.limits.rows @ (np.append(state, action) - backup.point)
+            margins = margins_at(self.tube, plan, k)
             if self.tube.observer:
                 # The paper's two scalars, which a row's margin only adds up.
-                errors = backup._deviation, state - backup._point[: model.n] - backup._deviation
+                believed = backup.errors.estimate[:, 0]
+                errors = believed, state - backup.point[: model.n] - believed
                 scalars = self.prover.prediction, self.prover.estimation
                 bounds = [course[k] if k <= plan.steps else np.inf for course in scalars]
+                bounds[0] += (k == plan.steps) * abs(plan.points[plan.steps, 0] - backup.point[0])
                 deviation, margins = np.append(deviation, errors), np.append(margins, bounds)
             shares.append(deviation / (margins + 1e-15))
             state = self.dynamics(state, action) + self.process @ process[k]
             state += np.spacing(abs(state)) * process[k, -model.n :]
-            backup.advance(Transition(y, action, y := read(state, k)))
+            advance(backup, y, action, y := read(state, k))
         return np.array(shares)
 
     def worst(self):
@@ -128,6 +129,39 @@ def test_a_start_that_outlasts_the_plan_stays_in_the_tube(method):
     assert worst(tube, radius=0.25, inputs=[0.0]).max() > 0.9
 
 
+@pytest.mark.parametrize("method", [*JOINT, "lyapunov"])
+@pytest.mark.parametrize("plant", ["linear", "kinked dynamics"])
+@pytest.mark.parametrize("ending", [{"centre": 0.3}, {"goal": [0, 0.05]}], ids=["miss", "leak"])
+def test_a_miss_and_a_leak_of_the_goal_stay_in_the_tube(ending, plant, method):
+    tube = tube_for(scalar(**PLANTS[plant], process_noise=[1e-4], measurement_noise=[1e-4]), method)
+    assert worst(tube, inputs=[0.0], steps=12, **ending)[1:, 0].max() > 0.7
+
+
+@pytest.mark.parametrize("method", JOINT)
+@pytest.mark.parametrize("longest", [16, 2**14])
+def test_a_miss_and_a_leak_that_swing_and_swell_stay_in_the_tube(method, longest, monkeypatch):
+    monkeypatch.setattr(responses, "_LONGEST", longest)
+    system = swinging(dynamics=lambda x, u: [0.95 * x[0] + 0.01 * x[1], 0.95 * x[1] + u[0]])
+    gains = {"feedback": [0, 0], "observer": [0, 0], "terminal_metric": np.diag([1e3, 1])}
+    tube = tube_for(system, method, **gains)
+    for ending in {"centre": [-1e-3 / 0.95, 0.1]}, {"goal": [0, 0, 0.003]}:
+        attack = Attack(tube, proposing(tube, inputs=[0.0], **ending), 120)
+        used = attack.used(np.zeros((121, sum(attack.sizes))))
+        assert (0.01 if longest == 16 else 0.3) < abs(used[1:, 0]).max() <= abs(used).max() <= 1
+
+
+def test_a_miss_that_peaks_after_the_computed_responses_is_covered(monkeypatch):
+    monkeypatch.setattr(responses, "_LONGEST", 8)
+    system = swinging(dynamics=lambda x, u: [0.95 * x[0] + 0.01 * x[1], 0.95 * x[1] + u[0]])
+    tube = tube_for(system, "local", [0, 0], [0, 0], terminal_metric=np.diag([1e3, 1]))
+    assert tube.ending.reaches[0, 0] >= 20 * 0.01 * 0.95**19
+
+
+def test_a_metric_that_rounding_could_undo_is_refused():
+    with pytest.raises(rp.CertificateError, match="too close"):
+        tube_for(swinging(), "local", [0, -0.1], [0.1, 0], terminal_metric=[[1, 1], [1, 1 + 1e-9]])
+
+
 def test_the_remainder_in_the_input_stays_in_the_tube():
     system = scalar(dynamics=lambda x, u: 0.5 * x + u + 0.3 * kink(u), process_noise=[1e-4])
     assert worst(tube_for(system, "reachable", feedback=-0.3, observer=0.9))[:, 0].max() > 0.9
@@ -143,10 +177,10 @@ def test_the_remainders_along_a_plan_stay_in_the_tube(changes):
     assert used[:6, 0].min() > 0.99
 
 
-def test_a_plan_s_own_gains_serve_until_the_handover():
+def test_a_plan_s_own_gains_serve_until_it_ends():
     tube = tube_for(scalar(), "local")
     gains = {"feedback": np.full((6, 1, 1), -0.8), "observer": np.full((6, 1, 1), 0.7)}
-    assert worst(tube, radius=0.1, handover=4, **gains)[:4, 0].min() > 0.99
+    assert worst(tube, radius=0.1, **gains)[:6, 0].min() > 0.99
 
 
 def test_margins_shrink_in_a_region_and_still_hold():
@@ -159,7 +193,7 @@ def test_margins_shrink_in_a_region_and_still_hold():
 
 @pytest.mark.parametrize("method", JOINT)
 def test_the_tail_beyond_the_computed_responses_is_covered(method, monkeypatch):
-    monkeypatch.setattr(joint, "_LONGEST_RESPONSE", 8)
+    monkeypatch.setattr(responses, "_LONGEST", 8)
     tube = tube_for(scalar(), method, feedback=-0.02, observer=0.02)
     assert worst(tube, inputs=[0.0] * 2, steps=45)[:, 0].max() > 0.9
 
@@ -237,7 +271,7 @@ def test_sums_over_generators_take_just_the_first_columns(count):
     assert half_width(rows[0], count) == abs(held[0]).sum()
     assert product(rows[0], rows[1], count) == held[0] @ held[1]
     for kept, sign, share in [(0, 1, 1), (1, 1, 2), (1, -1, 1), (0, 0, 0)]:
-        add_rows(target, kept, sign, weights, rows, 0, 3, count)
+        combine(target, kept, sign, weights, 0, rows, count)
         assert np.array_equal(target[:count], share * weights @ held)
 
 
@@ -258,8 +292,7 @@ def test_an_angle_is_tracked_through_whole_turns_of_its_reading(method):
 
 def test_a_reading_that_is_large_along_the_plan_is_allowed_its_rounding():
     system = scalar(output=lambda x: x + 1e5 * ca.fmin(ca.fmax(x - 0.5, 0), 0.1), **QUIET)
-    near = [[-0.4, -1], [0.4, 1]]
-    tube = tube_for(system, "local", terminal_region=near, terminal_core=near)
+    tube = tube_for(system, "local")
     assert worst(tube, centre=0.8, inputs=[0.08] * 4 + [-0.72], steps=4)[:, 0].max() > 0.1
 
 
@@ -299,15 +332,27 @@ def test_the_ending_s_observer_obeys_its_recursion_wherever_the_estimate_goes(me
     if method == "reachable":
         system = scalar(dynamics=lambda x, u: x + u + 0.01 * x**9, output=lambda x: x + 0.01 * x**9)
     near, turn = [[-0.3, -1], [0.3, 1]], 2 * np.pi * len(system.angles)
-    tube = tube_for(system, method, terminal_region=near, terminal_core=near)
-    checker = proposing(tube, centre=turn, goal=[turn, 0])
+    tube = tube_for(system, method, **{"terminal_region": near} if method == "reachable" else {})
+    checker = proposing(tube, centre=turn, goal=[turn, 0], inputs=[0.0])
     assert passes(checker)
-    enclosed, points = tube.model.enclose(np.array(near)), np.array([[turn, 0.0]] * 2)
+    backup = following(tube, checker.accepted)
     for estimate in np.linspace(-2, 2, 9):
-        step = Transition(np.zeros(1), np.zeros(1), np.zeros(1))
-        moved = tube.observe(checker.accepted, 9, points, np.array([estimate]), step)
-        linear = 0.7 * enclosed.dynamics.middle[0, 0] * estimate
-        assert moved == pytest.approx(linear, rel=0.08, abs=1e-9)
+        backup.step, backup.errors.estimate[0, 0], backup.action[:] = 9, estimate, 0.0
+        advance(backup, 0.0, 0.0, 0.0)
+        linear = 0.7 * tube.ending.law.slopes[0, 0, 0] * estimate
+        assert backup.errors.estimate[0, 0] == pytest.approx(linear, rel=0.08, abs=1e-9)
+
+
+def test_the_observer_evaluates_the_model_only_in_the_region_of_its_turn():
+    system = scalar(dynamics=lambda x, u: x + u + 0.02 * ca.sin(x), angles=[0])
+    tube = tube_for(system, "reachable", terminal_region=[[-0.3, -1], [0.3, 1]])
+    checker = proposing(tube, centre=2 * np.pi, goal=[2 * np.pi, 0], inputs=[0.0])
+    assert passes(checker)
+    backup = following(tube, checker.accepted)
+    backup.step, backup.errors.estimate[0, 0] = 9, -1.0
+    advance(backup, 0.0, 0.0, 0.0)
+    predicted = 0.3 + 0.02 * np.sin(0.3) + 0.7 * tube.ending.law.slopes[0, 0, 0]
+    assert backup.errors.estimate[0, 0] == pytest.approx(-0.7 * predicted)
 
 
 def test_a_reading_of_an_ignored_state_does_not_reach_the_backup():
@@ -321,9 +366,9 @@ def test_a_reading_of_an_ignored_state_does_not_reach_the_backup():
     tube = tube_for(system, "local", ignored=[0, 1], **gains)
     checker = proposing(tube)
     assert passes(checker)
-    backup = Backup(tube, checker.accepted)
-    backup.advance(Transition(np.zeros(2), np.zeros(1), np.array([0, 1e3])))
-    assert backup.action() == 0
+    backup = following(tube, checker.accepted)
+    advance(backup, 0.0, 0.0, [0, 1e3])
+    assert backup.action == 0
 
 
 def bent_swing():
@@ -369,11 +414,29 @@ def endless():
 def test_a_table_s_lasting_bound_covers_all_later_steps(plant, look_ahead, monkeypatch):
     system, gains = plant()
     errors = tube_for(system, "reachable", **gains).errors
-    later = np.maximum.accumulate(reachable.tabulate(errors, errors, 200)[0][::-1])[::-1]
+    whole = errors.model.everywhere()
+    later = np.maximum.accumulate(reachable.tabulate(errors, whole, whole, 200)[0][::-1])[::-1]
     monkeypatch.setattr(reachable, "_LOOK_AHEAD", look_ahead)
     for horizon in (1, 3, 8):
-        bounds = reachable.tabulate(errors, errors, horizon)[1]
+        bounds = reachable.tabulate(errors, whole, whole, horizon)[1]
         assert (bounds >= later[: horizon + 1] * (1 - 1e-8)).all()
+
+
+def pushed_errors(tube):
+    frame, home = tube.ending_frame, tube.ending.homes[0]
+    slopes = steady.slopes_at(tube.model, frame, home, 0 * home, tube.cell_counts)
+    return steady.PushedErrors(frame, tube._errors(0, slopes))
+
+
+def lasting_margins(tube, errors, pushes=0.0):
+    """By the tube's samples."""
+    count, held = errors.shape[1], wide(*errors.shape)
+    held[:, :count] = errors
+    bound = lasting.Lasting(tube._bounds, len(tube.model.limits.rows), count)
+    bound.pushes[:] = pushes
+    lasting.take_errors(bound, 0, held, count)
+    lasting.find_margins(bound, held, count)
+    return bound.margins
 
 
 @pytest.mark.parametrize("plant", [bent_swing, slow_drift, two_speeds, endless])
@@ -382,31 +445,26 @@ def test_a_table_s_lasting_bound_covers_all_later_steps(plant, look_ahead, monke
 )
 def test_a_zonotope_s_lasting_bound_covers_all_later_steps(plant, longest, loss, monkeypatch):
     (system, gains), rng = plant(), np.random.default_rng(0)
-    full, n = tube_for(system, "local", **gains).bounds[0], system.n_states
-    monkeypatch.setattr(joint, "_LONGEST_RESPONSE", longest)
+    full, n = pushed_errors(tube_for(system, "local", **gains)), system.n_states
+    monkeypatch.setattr(responses, "_LONGEST", longest)
     monkeypatch.setattr(samples, "_LOSS", loss or 0.0)
     if loss is None:
         monkeypatch.setattr(lasting, "sampled_steps", lambda *_: [9, -3, 4, 4, 10**9])
-        monkeypatch.setattr(lasting, "row_tolerances", lambda *_: np.zeros(1))
     tube = tube_for(system, "local", **gains)
-    plan, rooms = proposing(tube).proposal, [wide(3), np.zeros(2 * n + 1), 0 * full.steady]
-    plan.level = 1e4
-    noise, held = np.cumsum(full.noise_steps, axis=0) - full.noise_steps, wide(2 * n + 1, 3)
-    for size in np.repeat([0, 1e-4, 1e-3, 1e-2, 1], 20):
+    for size in np.repeat([0, 1e-4, 1e-3, 1e-2, 1], 12):
         errors = size * rng.normal(size=(2 * n, 3)) * rng.integers(2, size=(2 * n, 1))
-        plan.lasting[:] = 0
-        held[:, :3] = np.insert(errors, n, 0, axis=0)
-        lasting.widen_lasting(tube.lasting, 0, held, 3, plan, *rooms)
-        peaks = (abs(full.responses @ errors).sum(axis=2) + noise).max(axis=0)
-        assert (
-            plan.lasting >= (1 - 1e-6) * (full.amplifier @ peaks + 1e4 * full.growth)[:-n]
-        ).all()
+        pushes = rng.choice([0, 1e-4, 1e-2]) * rng.random(n + 1)
+        added = full.noise.added + full.pushes.added @ pushes
+        peaks = (abs(full.responses.free[0] @ errors).sum(axis=2) + added).max(axis=0)
+        needed = peaks[:-n] + tube.model.cast_margins
+        assert (lasting_margins(tube, errors, pushes) >= (1 - 1e-9) * needed).all()
 
 
 def test_one_table_does_not_serve_two_pairs_of_gains():
     tube = tube_for(scalar(), "reachable")
+    ending, gains = tube.ending, (np.array([[[-0.4]], [[-0.3]]]), tube.observer_gains)
     with pytest.raises(rp.CertificateError, match="one pair"):
-        reachable.ReachableTube(tube.ending, np.array([[[-0.4]], [[-0.3]]]), tube.observer_gains)
+        reachable.ReachableTube(tube.model, ending.homes, ending.metrics, ending.boxes, [], gains)
 
 
 @pytest.mark.parametrize(
@@ -414,15 +472,22 @@ def test_one_table_does_not_serve_two_pairs_of_gains():
     [
         ("reachable", {}, {"observer": -0.5}, "decay"),
         (
-            "local",
+            "reachable",
             {"dynamics": lambda x, u: 0.6 * x + 0.5 * kink(x) + u},
             {"observer": 0.01},
             "feeds back",
         ),
-        ("local", {}, {"terminal_gain": [[0.2]]}, "not invariant"),
+        ("local", {}, {"feedback": 0.2}, "decay"),
+        ("local", {"dynamics": lambda x, u: 0.9 * x + u + 5 * x**2}, {}, "too nonlinear"),
+        ("local", {}, {"orders": [1, 1.5]}, "orders"),
+        ("local", {}, {"splits": [[1, 1], [0.5, 1]]}, "splits"),
+        ("local", {}, {"splits": [[100, 100], [1, 1]]}, "splits"),
+        ("local", {}, {"cell_counts": [0]}, "cell_counts"),
+        ("local", {}, {"terminal_widths": [-0.1, 0]}, "terminal_widths"),
+        ("reachable", {}, {"terminal_metric": [[0.0]]}, "singular"),
         ("local", {}, {"terminal_metric": [[0.0]]}, "singular"),
-        ("local", {}, {"terminal_region": [[-2, -1], [1, 1]]}, "inside the bounds"),
-        ("local", {}, {"terminal_core": [[1, 1], [-1, -1]]}, "not a box"),
+        ("reachable", {}, {"terminal_region": [[2, -1], [3, 1]]}, "inside the bounds"),
+        ("reachable", {}, {"terminal_region": [[1, 1], [-1, -1]]}, "not a box"),
         ("local", {}, {"terminal_gain": [[np.nan]]}, "finite"),
         ("local", {}, {"moving": [1]}, "can move"),
         ("local", ENDLESS, {"moving": [1]}, "can move"),
@@ -437,15 +502,17 @@ def test_a_design_that_does_not_hold_is_refused(method, changes, gains, message)
         tube_for(scalar(**changes), method, **gains)
 
 
+def test_the_paper_s_tube_has_one_region():
+    with pytest.raises(rp.CertificateError, match=r"regions?, got 2"):
+        prove(scalar(), "lyapunov", {"terminal_core": np.zeros((2, 2, 2))})
+
+
 def test_few_samples_still_cover_the_steps_between_them(monkeypatch):
     monkeypatch.setattr(samples, "_LOSS", 1e3)
     system, gains = two_speeds()
     changes = {"dynamics": lambda x, u: [0.97 * x[0] + u[0], 0], "process_noise": [9e-5, 1e-3]}
     tube = tube_for(dataclasses.replace(system, **changes), "local", **gains)
-    full, plan = tube.bounds[0], proposing(tube).proposal
-    noise = (np.cumsum(full.noise_steps, axis=0) - full.noise_steps)[:, 3]
+    full = pushed_errors(tube)
     for start in np.linspace(0.002, 0.006, 9):
-        errors, rooms = wide(5, 1), [wide(1), np.zeros(5), 0 * full.steady]
-        errors[0, 0], plan.lasting[:] = start, 0
-        lasting.widen_lasting(tube.lasting, 0, errors, 1, plan, *rooms)
-        assert plan.lasting[3] >= (start * full.responses[:, 3, 0] + noise).max()
+        needed = start * full.responses.free[0, :, 3, 0] + full.noise.added[:, 3]
+        assert lasting_margins(tube, start * np.eye(4, 1))[3] >= needed.max()

@@ -4,15 +4,15 @@ import casadi as ca
 import numpy as np
 import pytest
 from attack import Pursuit, evaluate
-from by_hand import passes, proposing, scalar, tube_for
+from by_hand import advance, following, passes, proposing, scalar, tube_for
 
 import rpofsf_gym as rp
 from rpofsf_gym._trusted.estimation import bank
 from rpofsf_gym._trusted.estimation.bank import BankEstimator
 from rpofsf_gym._trusted.estimation.set_membership import SetEstimator
 from rpofsf_gym._trusted.model import model_of
-from rpofsf_gym._trusted.rounding import rounding_for
-from rpofsf_gym._trusted.tubes import joint
+from rpofsf_gym._trusted.rounding import round_input, rounding_for
+from rpofsf_gym._trusted.tubes import responses
 
 JOINT, ENDS = ["reachable", "local"], [[-0.2], [0.2]]
 QUIET = {"process_noise": [1e-4], "measurement_noise": [1e-4]}
@@ -42,19 +42,13 @@ def at_rest(tube, place=0.3, steps=6, **changes):
     return proposing(tube, **{"centre": place, "inputs": [rest] * steps, "goal": goal} | changes)
 
 
-@pytest.mark.parametrize("method", [*JOINT, "cells", "expanded"])
+@pytest.mark.parametrize("method", [*JOINT, "cells", "splits"])
 @pytest.mark.parametrize("plant", PLANTS)
 def test_the_worst_value_stays_in_the_tube(plant, method):
     system = scalar(**QUIET | PLANTS[plant], input_bounds=([-0.3], [0.3]))
     counts = {"cell_counts": [1, 4]} if method == "cells" and system.parameters else {}
-    if method == "expanded":
-        box = [
-            [0.0, *[-1] * (model_of(system).n - 1), -0.3],
-            [0.6, *[1] * (model_of(system).n - 1), 0.3],
-        ]
-        home = at_rest(tube_for(system, "local")).proposal.goal
-        counts = {"expanded": 1, "terminal_region": box, "terminal_core": box, "equilibrium": home}
-        counts["terminal_core"] = home + 0.1 * (np.array(box) - home)
+    if method == "splits":
+        counts = {"splits": np.full((2, model_of(system).n + 1), 2)}
     tube = tube_for(system, method if method in JOINT else "local", **counts)
     used = Pursuit(tube, at_rest(tube, steps=3), 22).worst([*ENDS, [0.03]])
     assert used[1:, 0].max() > (0.1 if method == "reachable" else 0.6)
@@ -98,7 +92,7 @@ def test_margins_shrink_with_the_enclosure_and_still_hold():
 
 
 def test_the_tail_of_a_steady_push_is_covered(monkeypatch):
-    monkeypatch.setattr(joint, "_LONGEST_RESPONSE", 8)
+    monkeypatch.setattr(responses, "_LONGEST", 8)
     for plant in ("a steady force", "the motor's gain", "slip"):
         tube = tube_for(scalar(**QUIET | PLANTS[plant]), "local", feedback=-0.02, observer=0.02)
         used = Pursuit(tube, at_rest(tube, centre=1 / 3, inputs=[0.0]), 50).worst(
@@ -133,32 +127,18 @@ def test_a_constraint_covers_every_context_until_one_is_set():
 def test_a_goal_takes_the_plan_s_parameters_whatever_the_planner_says():
     tube = tube_for(scalar(**QUIET | PLANTS["a steady force"]), "local")
     checker = at_rest(tube, 0.0, steps=1, goal=[0.0, 0.2, -0.02])
-    assert passes(checker) and checker.accepted.goal[1] == 0 and checker.accepted.radius > 0.03
-
-
-def test_a_linear_observer_takes_over_only_at_the_end():
-    tube = tube_for(scalar(**PLANTS["slip"]), "local")
-    assert passes(at_rest(tube)) and not passes(at_rest(tube, handover=3))
-
-
-def test_an_expanded_region_covers_the_plan_s_own_remainder():
-    system = scalar(**QUIET, dynamics=lambda x, u: 0.9 * x + u + 0.2 * x**3)
-    box = [[-0.5, -1], [0.5, 1]]
-    tube = tube_for(system, "local", expanded=1, terminal_region=box, terminal_core=box)
-    step = tube.model.dynamics.value.at
-    assert tube.errors[0].enclosed.push[0] >= step(0.5, 0) - step(-0.5, 0) - 0.9
-
-
-def test_an_expanded_region_covers_every_action_and_must_be_defined():
-    box = [[-0.9, -0.03], [0.9, 0.03]]
-    design = {"expanded": 1, "terminal_region": box, "terminal_core": box, "feedback": -0.01}
-    system = scalar(**LISTED, dynamics=lambda x, u: 0.5 * x + u + 0.3 * u**2)
-    assert tube_for(system, "local", **design).errors[0].enclosed.push[0] >= 0.3 * 0.1**2
-    pole = scalar(
-        dynamics=lambda x, u: 0.5 * x + u + 1e-3 * x / (0.5 + x), state_bounds=([-0.3], [1])
+    assert (
+        passes(checker)
+        and checker.accepted.course.goal[1] == 0
+        and checker.accepted.course.radius > 0.03
     )
-    with pytest.raises(rp.CertificateError, match="expanded over a whole region"):
-        tube_for(pole, "local", expanded=1)
+
+
+def test_the_model_must_be_defined_where_an_ending_s_slopes_are_taken():
+    pole = scalar(dynamics=lambda x, u: 0.5 * x + u + 1e-3 * x / (0.5 + x))
+    assert passes(proposing(tube_for(pole, "local", terminal_widths=[0.3, 0])))
+    with pytest.raises(rp.CertificateError, match="undefined near an equilibrium"):
+        tube_for(pole, "local", terminal_widths=[0.6, 0])
 
 
 def test_a_steady_push_also_reaches_the_sensor_s_remainder():
@@ -179,10 +159,17 @@ def test_every_pair_of_pieces_is_proved():
     assert Pursuit(tube, proposing(tube), 5).worst([(0.2, -0.2)], [4])[4, 0] > 0.9
 
 
+@pytest.mark.parametrize("plant", ["a steady force", "a steady bias"])
+def test_the_centre_of_a_piece_outlasts_the_merging_of_generators(plant):
+    tube = tube_for(scalar(**QUIET | PLANTS[plant]), "local", cell_counts=[1, 4])
+    used = Pursuit(tube, proposing(tube, inputs=[0.0] * 90), 90).by_chance(4, ENDS)
+    assert used[2:, 0].min() > 0.9
+
+
 def test_a_push_covers_the_curvature_of_the_plan_s_own_model():
     system = scalar(**QUIET | P, dynamics=lambda x, u, p: u + 0.05 * ca.cos(5 * np.pi * p) * x**2)
     tube = tube_for(system, "local", feedback=-0.01, cell_counts=[1, 32])
-    assert Pursuit(tube, proposing(tube, inputs=[0.5]), 4).worst(ENDS, [2])[2, 0] > 0.6
+    assert Pursuit(tube, at_rest(tube, 0.5, steps=1), 4).worst(ENDS, [2])[2, 0] > 0.6
 
 
 def test_a_context_that_only_the_sensor_reads_is_a_state_and_its_bounds_allow_for_float32():
@@ -285,7 +272,7 @@ def test_rounding_carries_a_bounded_error_and_takes_only_actions(actions):
     low, high = rounding.bounds
     for step in range(3000):
         owed = carried + rng.uniform(2 * low - high, 2 * high - low).clip(low, high)
-        action = rounding.action(owed, step)
+        round_input(rounding, owed, step, action := np.zeros_like(owed))
         carried, largest = owed - action, np.maximum(largest, abs(owed - action))
         assert (actions == action).all(axis=1).any()
     assert (largest <= rounding.carried).all() and (largest > 0.7 * rounding.carried).all()
@@ -340,6 +327,45 @@ def test_any_rounding_errors_stay_in_the_tube(drag, motor, sensor, kept, feedbac
     checker = proposing(tube, inputs=[0.0] * 5)
     used = Pursuit(tube, checker, 10, rounds_anyhow=True).worst(ENDS, [2, 3, 4, 9])
     assert used[:, 0].max() > 0.6
+
+
+def test_the_backup_obeys_the_recursion_written_out():
+    tube = tube_for(scalar(**LISTED), "local", feedback=-0.3, observer=0.5)
+    checker = proposing(tube, inputs=[0.0] * 4)
+    assert passes(checker)
+    backup, believed, owed, action = following(tube, checker.accepted), 0.0, 0.0, 0.0
+    for y in np.random.default_rng(0).uniform(-0.3, 0.3, 30):
+        advance(backup, np.nan, action, y)
+        believed = 0.5 * (0.9 * believed + action) + 0.5 * y
+        owed += np.clip(-0.3 * (believed + owed), -0.1, 0.1)
+        action = 0.1 * np.clip(np.rint(owed / 0.1), -1, 1)
+        owed -= action
+        assert backup.action == pytest.approx([action])
+        assert backup.errors.estimate[0, 0] == pytest.approx(believed)
+
+
+@pytest.mark.parametrize(
+    ("changes", "least"),
+    [
+        (P | {"dynamics": lambda x, u, p: 0.9 * x + u + 0.1 * p}, 0.9),
+        (P | {"output": lambda x, p: x + 0.2 * p}, 0.9),
+        (P | {"output": lambda x, p: x - 0.3 * ca.fabs(x + 0.9) + 1e-6 * p}, 0.9),
+        (LISTED | {"dynamics": lambda x, u: 0.5 * x + 0.7 * u + 0.3 * ca.fabs(u + 0.09)}, 0.3),
+    ],
+)
+def test_a_table_covers_what_the_observer_cannot_know(changes, least):
+    system = scalar(**changes)
+    tube = tube_for(system, "reachable", feedback=-0.01 if system.actions is not None else -0.4)
+    checker = proposing(tube, radius=0.002, goal=0.0, inputs=[0.0] * 5)
+    pursuit = Pursuit(tube, checker, 5, rounds_anyhow=system.actions is not None)
+    assert pursuit.worst(ENDS, range(5))[2:].max() > least
+
+
+def test_each_cell_s_miss_dies_away_at_its_own_rate():
+    system = scalar(**QUIET | P, dynamics=lambda x, u, p: (0.5 + p) * x + u)
+    tube = tube_for(system, "local", feedback=0.0, cell_counts=[1, 4])
+    checker = proposing(tube, centre=[0, 0.15], radius=[0, 1e-6], goal=[0, 0, 0.1], inputs=[0.0])
+    assert Pursuit(tube, checker, 30).worst([[0.15]], [29])[-1, 0] > 0.9
 
 
 def test_only_a_listed_action_passes():

@@ -6,10 +6,10 @@ from ..._native import Matrix, Record, Routine, Stack, Vector, WideMatrix, entry
 from ..._native.lanes import blocks, lanes, wide
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
-from ..._trusted.plan import Plan, copy_rows
-from ..._trusted.tubes.periodic import OrbitTube
+from ..._trusted.plan import Proposal, copy_rows
+from ..._trusted.tubes.orbits import OrbitTube
 from ..._trusted.tubes.tube import Tube
-from ..riccati import kalman, lqr, periodic_gains, slopes_along
+from ..riccati import kalman, lqr, periodic_gains
 from .active_set import combine
 from .qp import dot
 
@@ -57,11 +57,13 @@ class Schedule(Record, Shared):
         model = tube.model
         parts = self.state_weights, self.input_weights, self.process_weights, self.sensor_weights
         if isinstance(tube, OrbitTube):
-            slopes = [slopes_along([each.enclosed for each in errors]) for errors in tube.errors]
-            found = [periodic_gains(*each, weights) for each in slopes]
+            law, shape = tube.ending.law, tube.stations.shape[:2]
+            slopes = (each.reshape(*shape, *each.shape[1:]) for each in (law.slopes, law.seen))
+            found = [
+                periodic_gains(steps, seen, weights) for steps, seen in zip(*slopes, strict=True)
+            ]
             self.costs, self.covariances = (
-                np.array([found[cycle][k][phase] for cycle, phase in tube.ending.places])
-                for k in (2, 3)
+                np.concatenate([each[k] for each in found])[tube.ending.entries] for k in (2, 3)
             )
             return
         costs, covariances = [], []
@@ -76,7 +78,7 @@ class GainPass(Record):
     """One planner's room to work in. `slopes` holds `[A, B]` for each step of `plan`."""
 
     schedule: Schedule
-    plan: Plan
+    plan: Proposal
     slopes: Stack
     square: WideMatrix
     product: WideMatrix
@@ -85,7 +87,7 @@ class GainPass(Record):
     gain: WideMatrix
     weights: Matrix
 
-    def __init__(self, schedule: Schedule, plan: Plan) -> None:
+    def __init__(self, schedule: Schedule, plan: Proposal) -> None:
         (_, m, n), p = schedule.feedback.shape, schedule.observer.shape[2]
         self.schedule, self.plan = schedule, plan
         self.slopes = np.zeros((len(plan.feedback) * schedule.varies, n, n + m))
@@ -96,16 +98,16 @@ class GainPass(Record):
 
 @entry
 def set_gains(work: GainPass) -> bool:
-    """Give the plan its gains up to the handover."""
+    """Give the plan its gains."""
     schedule, plan, square = work.schedule, work.plan, work.square
-    n, m, p = len(plan.start), len(plan.action), schedule.observer.shape[2]
+    n, m, p = len(plan.offset), len(plan.action), schedule.observer.shape[2]
     if not schedule.varies:
-        for k in range(plan.handover):
+        for k in range(plan.steps):
             copy_rows(schedule.feedback[plan.region], plan.feedback[k], m)
             copy_rows(schedule.observer[plan.region], plan.observer[k], n)
         return True
     _start_from(square, schedule.covariances[plan.region])
-    for k in range(plan.handover):
+    for k in range(plan.steps):
         run(schedule.jacobian, plan.points[k], work.slopes[k])
         run(schedule.output_jacobian, plan.points[k + 1], work.seen)
         _spread(work, work.slopes[k], False, schedule.process_weights)
@@ -114,8 +116,8 @@ def set_gains(work: GainPass) -> bool:
             for j in range(p):
                 plan.observer[k, i, j] = work.gain[j, i]
     _start_from(square, schedule.costs[plan.region])
-    for step in range(plan.handover - 1 + schedule.lead, -1, -1):
-        k = min(step, plan.handover - 1)
+    for step in range(plan.steps - 1 + schedule.lead, -1, -1):
+        k = min(step, plan.steps - 1)
         slope = work.slopes[k]
         for j in range(m):
             for i in range(n):

@@ -2,22 +2,29 @@
 
 import contextlib
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..._native import Indices, Matrix, Record, Stack, Vector, native, run
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
-from ..._trusted.endings.ending import Ending
-from ..._trusted.endings.equilibria import Equilibria
-from ..._trusted.endings.orbits import Orbits
-from ..._trusted.endings.steady import SteadyCourses
-from ..._trusted.plan import Plan
+from ..._trusted.certificate import Proof
+from ..._trusted.design import opened
+from ..._trusted.ending import Ending
+from ..._trusted.formats import is_pinned, upgraded
+from ..._trusted.plan import Proposal
+from ..._trusted.tubes.orbits import OrbitTube
+from ..._trusted.tubes.standstill import FADING, StillTube
+from ..._trusted.tubes.steady import SteadyTube
 from ..._trusted.tubes.tube import Tube
 from ..riccati import lqr
+from .misses import coasting_reach, largest_misses
 from .qp import dot
 
 _NEWTON_STEPS, _BRAKING = 8, 300.0
+# The family of a region in which no budget closes.
+_UNUSED = -1
 
 
 class Goals(Record, Shared):
@@ -25,6 +32,10 @@ class Goals(Record, Shared):
 
     Attributes:
         homes: A goal in each region, with the input that holds it; `gains` brake toward a goal.
+        reaches: What a unit miss adds to each row; `radii` are the largest that are worth trying.
+        budgeted: The miss that every plan budgets for.
+        cores: The box that should hold a goal with its miss, and `boxes` the one that must hold it
+            with the lasting margins too.
         tangents: Columns along which an equilibrium stays one; orthonormal in half-widths.
         projectors: From a state's offset to the amounts of these that bring the goal closest.
         correctors: From an equilibrium's drift to a change that removes it.
@@ -38,6 +49,11 @@ class Goals(Record, Shared):
     ending: Ending
     homes: Matrix
     gains: Stack
+    reaches: Matrix
+    radii: Vector
+    budgeted: Vector
+    cores: Stack
+    boxes: Stack
     tangents: Stack
     projectors: Stack
     correctors: Stack
@@ -50,23 +66,40 @@ class Goals(Record, Shared):
     is_curved: bool
     follows_state: bool
     is_restless: bool
+    coasts: bool
 
-    def __init__(self, tube: Tube, is_pinned: bool) -> None:
-        self.ending, self.steady, self.homes = tube.ending, tube.steady_margins, tube.ending.homes
+    def __init__(self, proof: Proof) -> None:
+        tube, design = proof.tube, upgraded(proof.method, proof.design)
         ending, model, half = tube.ending, tube.model, tube.model.limits.half_width
+        self.ending, self.steady, self.homes = ending, tube.steady_margins, ending.homes
+        self.reaches, self.boxes, self.cores = ending.reaches, ending.boxes, ending.boxes
         self.nearness = np.append(1 - model.is_assumed, np.ones(model.m)) / half
-        self.families = np.zeros(ending.regions, int)
-        if isinstance(ending, Equilibria | SteadyCourses):
-            self._follow_equilibria(ending, is_pinned)
+        self.families, self.budgeted = np.zeros(len(self.homes), int), np.zeros(len(self.homes))
+        self.radii, is_closed = (
+            np.full(len(self.homes), np.inf),
+            np.isfinite(self.steady).all(axis=1),
+        )
+        self.families[~is_closed] = _UNUSED
+        self.steady = np.where(is_closed[:, None], self.steady, self.steady[0])
+        if "equilibrium" in design:
+            self._find_room(tube, design)
+            self._follow_equilibria(ending, is_pinned(design))
         else:
-            self._follow_the_state(ending)
+            self._follow_the_state(tube)
         self.projectors = (
             np.linalg.pinv(ending.metrics @ self.tangents[:, : model.n], 1e-6) @ ending.metrics
         )
 
-    def _follow_equilibria(self, ending: Equilibria | SteadyCourses, is_pinned: bool) -> None:
+    def _find_room(self, tube: Tube, design: Mapping[str, Array]) -> None:
+        self.gains, size = design["terminal_gain"], self.homes.shape[1]
+        if isinstance(tube, SteadyTube):
+            self.radii = self.budgeted = largest_misses(tube)
+            spare = (self.radii[:, None] * self.reaches[:, :size])[:, None] * [[-1], [1]]
+            self.cores = opened(tube.model, design["terminal_core"]) + spare
+
+    def _follow_equilibria(self, ending: Ending, is_pinned: bool) -> None:
         model, n, half = ending.model, ending.model.n, ending.model.limits.half_width
-        self.gains, self.follows_state = ending.gains, bool(ending.is_moving.any())
+        self.follows_state = bool(ending.is_moving.any())
         self.is_curved = model.has_assumed or not (is_pinned or model.dynamics.is_affine)
         # A goal was chosen for its state, so its input should give way first.
         bases, correctors, ease = [], [], np.where(np.arange(len(half)) < n, 1.0, 5.0)
@@ -89,26 +122,35 @@ class Goals(Record, Shared):
             moves = np.einsum("rij,rj->ri", self.correctors, drifts * (1 - model.is_assumed))
             self.nearness[i] = np.linalg.norm(moves / half, axis=1).mean()
         pad = 1.5 * self.steady[:, : len(half)]
-        low = np.maximum(ending.boxes[:, 0] + pad, ending.cores[:, 0])
-        high = np.minimum(ending.boxes[:, 1] - pad, ending.cores[:, 1])
+        low = np.maximum(self.boxes[:, 0] + pad, self.cores[:, 0])
+        high = np.minimum(self.boxes[:, 1] - pad, self.cores[:, 1])
         # The ending's own set needs room too.
         pad = 0.1 * np.minimum(half, (high - low) / 2)
         self.lowest = np.minimum(low + pad, ending.homes)
         self.highest = np.maximum(high - pad, ending.homes)
 
-    def _follow_the_state(self, ending: Ending) -> None:
+    def _follow_the_state(self, tube: Tube) -> None:
         """A standstill can begin anywhere. For an orbit, only place and heading are free."""
-        model, n, half = ending.model, ending.model.n, ending.model.limits.half_width
-        is_free = ending.is_free == 1 if isinstance(ending, Orbits) else np.ones(n, bool)
+        ending, model, n, half = tube.ending, tube.model, tube.model.n, tube.model.limits.half_width
+        is_free = ending.is_free[:n] == 1
         self.is_restless = self.follows_state = True
-        if isinstance(ending, Orbits):
-            turns = (ending.stations[:, -1, :n] - ending.stations[:, 0, :n]) @ model.is_angle
-            self.families = np.array([turns[cycle] * turns[0] < -1 for cycle, _ in ending.places])
+        if isinstance(tube, StillTube):
+            is_free = tube.kinds != FADING
+            self.homes = ending.homes * np.append(is_free, np.ones(model.m))
+            self.reaches, self.coasts = coasting_reach(tube)[None], not is_free.all()
+        if isinstance(tube, OrbitTube):
+            turns = (tube.stations[:, -1, :n] - tube.stations[:, 0, :n]) @ model.is_angle
+            self.families = turns[tube.cycle_of_region] * turns[0] < -1
             self.has_two_families = bool(self.families.any())
+            extents = ending.extents[:, None, : len(half)] * [[1], [-1]]
+            low, high = (ending.boxes - ending.centres[:, None] + extents).swapaxes(0, 1)
+            widths = np.where(ending.is_free, np.inf, ending.widest[: len(half)])
+            ends = np.maximum(low, self.homes - widths), np.minimum(high, self.homes + widths)
+            self.boxes = self.cores = np.stack(ends, axis=1)
         self.nearness[[*np.flatnonzero(is_free), *range(n, len(half))]] = 0.0
-        self.tangents = np.tile(np.diag(half)[:, :n][:, is_free], (ending.regions, 1, 1))
+        self.tangents = np.tile(np.diag(half)[:, :n][:, is_free], (len(self.homes), 1, 1))
         self.lowest, self.highest = np.full((2, *self.homes.shape), [[[-np.inf]], [[np.inf]]])
-        self.gains = np.zeros((ending.regions, model.m, n))
+        self.gains = np.zeros((len(self.homes), model.m, n))
         is_braked = (self.nearness[:n] > 0) & (np.ptp(self.homes[:, :n], axis=0) < 1e-6 * half[:n])
         if is_braked.any():
             a, b, _ = model.slopes_at(self.homes[0])
@@ -135,13 +177,13 @@ def turned(goals: Goals, region: int, point: Vector, i: int) -> float:
 @native
 def nearest_region(goals: Goals, point: Vector, count: int, family: int) -> int:
     """By the first `count` entries of a point, as shares of each region's size."""
-    ending, best, least = goals.ending, 0, math.inf
-    for region in range(ending.regions if ending.regions > 1 else 0):
+    best, least = 0, math.inf
+    for region in range(len(goals.homes) if len(goals.homes) > 1 else 0):
         distance = 0.0 if goals.families[region] == family else math.inf
         for i in range(count):
             if not (distance < least and goals.nearness[i] > 0):
                 continue
-            offset = point[i] - turned(goals, region, point, i) - ending.homes[region, i]
+            offset = point[i] - turned(goals, region, point, i) - goals.homes[region, i]
             distance += (offset * goals.nearness[i]) ** 2
         if distance < least:
             best, least = region, distance
@@ -149,13 +191,12 @@ def nearest_region(goals: Goals, point: Vector, count: int, family: int) -> int:
 
 
 @native
-def aim(goals: Goals, plan: Plan, state: Vector, amounts: Vector) -> None:
+def aim(goals: Goals, plan: Proposal, state: Vector, amounts: Vector) -> None:
     """Set the goal to the equilibrium of the plan's region that is closest to a state."""
     region, goal, half = plan.region, plan.goal, goals.ending.model.limits.half_width
-    tangents, n, count = goals.tangents[region], len(plan.start), goals.tangents.shape[2]
+    tangents, n, count = goals.tangents[region], len(plan.offset), goals.tangents.shape[2]
     for i in range(len(goal)):
-        plan.shift[i] = turned(goals, region, state, i)
-        goal[i] = goals.homes[region, i] + plan.shift[i]
+        goal[i] = goals.homes[region, i] + turned(goals, region, state, i)
     for t in range(count):
         amounts[t] = 0.0
         for i in range(n):
@@ -165,7 +206,7 @@ def aim(goals: Goals, plan: Plan, state: Vector, amounts: Vector) -> None:
     for _ in range(3):
         is_inside = True
         for i in range(len(goal)):
-            value = goal[i] - plan.shift[i]
+            value = goal[i] - turned(goals, region, state, i)
             excess = value - min(max(value, goals.lowest[region, i]), goals.highest[region, i])
             length = dot(tangents[i], tangents[i], count) if excess != 0 else 0.0
             if length > 1e-12 * half[i] ** 2:
@@ -174,23 +215,23 @@ def aim(goals: Goals, plan: Plan, state: Vector, amounts: Vector) -> None:
                     goal[j] -= excess / length * dot(tangents[j], tangents[i], count)
         if is_inside:
             break
-    adapt(goals, plan, state)
+    adapt(goals, plan, state, amounts)
 
 
 @native
-def adapt(goals: Goals, plan: Plan, state: Vector) -> None:
+def adapt(goals: Goals, plan: Proposal, state: Vector, drift: Vector) -> None:
     """Make the goal an equilibrium of the plant with the state's parameters."""
     model = goals.ending.model
     if model.has_assumed:
         for i in range(model.n):
             plan.goal[i] = state[i] if model.is_fixed[i] else plan.goal[i]
-        polish(goals, plan)
+        polish(goals, plan, drift)
 
 
 @native
-def polish(goals: Goals, plan: Plan) -> None:
+def polish(goals: Goals, plan: Proposal, drift: Vector) -> None:
     """Move the goal onto the equilibria, by Newton's method with the region's own slope."""
-    model, goal, drift = goals.ending.model, plan.goal, plan.motion
+    model, goal = goals.ending.model, plan.goal
     for _ in range(_NEWTON_STEPS if goals.is_curved else 0):
         run(model.dynamics.value, goal, drift)
         largest = 0.0
@@ -204,9 +245,9 @@ def polish(goals: Goals, plan: Plan) -> None:
 
 
 @native
-def distance(goals: Goals, plan: Plan, state: Vector, offsets: Vector) -> float:
+def distance(goals: Goals, plan: Proposal, state: Vector, offsets: Vector) -> float:
     """From the goal in its region's metric. `offsets` gets the metric's coordinates."""
-    metric, n = goals.ending.metrics[plan.region], len(plan.start)
+    metric, n = goals.ending.metrics[plan.region], len(plan.offset)
     for row in range(n):
         offset = 0.0
         for i in range(n):
@@ -216,13 +257,13 @@ def distance(goals: Goals, plan: Plan, state: Vector, offsets: Vector) -> float:
 
 
 @native
-def largest_radius(goals: Goals, plan: Plan, lasting: Vector) -> float:
+def largest_radius(goals: Goals, plan: Proposal, lasting: Vector) -> float:
     """Of an ending around the goal, as far as the boxes go."""
-    ending, region, radius = goals.ending, plan.region, goals.ending.radii[plan.region]
+    ending, region, radius = goals.ending, plan.region, goals.radii[plan.region]
     for i in range(len(plan.goal)):
         value = plan.goal[i] - turned(goals, region, plan.goal, i)
-        room = min(value - ending.boxes[region, 0, i], ending.boxes[region, 1, i] - value)
-        room = min(room, ending.model.limits.widest[i]) - lasting[i]
-        room = min(room, value - ending.cores[region, 0, i], ending.cores[region, 1, i] - value)
-        radius = min(radius, room / ending.reaches[region, i])
+        room = min(value - goals.boxes[region, 0, i], goals.boxes[region, 1, i] - value)
+        room = min(room, ending.widest[i]) - lasting[i]
+        room = min(room, value - goals.cores[region, 0, i], goals.cores[region, 1, i] - value)
+        radius = min(radius, room / goals.reaches[region, i])
     return radius

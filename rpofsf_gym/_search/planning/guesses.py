@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._native import Matrix, Record, Stack, native, run
+from ..._native import Matrix, Record, Stack, Vector, native, run
 from ..._support.symbolic import built_once
 from ..._support.validation import Array
 from ..._trusted.checker import Checker
@@ -45,7 +45,9 @@ class Guesses(Record):
         self.is_local, self.expected = tube.is_local, Plan(tube.model, horizon, False)
         self.expected.steps, self.least = horizon, self.expected.margins
         # The region in which the margins last widest stands for all.
-        self.expected.region = (tube.steady_margins / tube.model.limits.scale).sum(axis=1).argmax()
+        self.expected.course.region = (
+            (tube.steady_margins / tube.model.limits.scale).sum(axis=1).argmax()
+        )
         if isinstance(tube, LocalTube):
             self.at_rest, self.per_radius = _resting_margins(tube, horizon)
             self.usual, self.least = self.at_rest.copy(), np.zeros_like(self.at_rest)
@@ -66,7 +68,7 @@ def expect(guesses: Guesses, checker: Checker, is_fresh: bool) -> None:
     if not guesses.is_local:
         run(checker.prover.prove, checker.prover, estimate, expected)
         for row in range(len(expected.lasting)):
-            room = _ON_LASTING if checker.ending.regions > 1 else 0.0
+            room = _ON_LASTING if len(checker.ending.homes) > 1 else 0.0
             expected.margins[last, row] = (1 + room) * expected.lasting[row]
         return
     if is_fresh:
@@ -87,16 +89,16 @@ def _expect_near(guesses: Guesses, k: int, row: int, margin: float, caution: flo
 
 
 @native
-def learn(guesses: Guesses, plan: Plan, is_accepted: bool, caution: float) -> None:
-    """Expect the margins just proved. Those past the handover are too coarse to learn from."""
+def learn(guesses: Guesses, plan: Plan, lasting: Vector, is_accepted: bool, caution: float) -> None:
+    """Expect the margins just proved."""
     last = len(guesses.least) - 1
     # Where a plan may still settle for longer, its margins that last are not final either.
     is_final = len(plan.points) == last + 1 or plan.steps > last
-    is_final = is_final and plan.lasting[0] < math.inf
+    is_final = is_final and lasting[0] < math.inf
     for k in range(last + is_final if guesses.is_local else 0):
         for row in range(len(plan.lasting)):
-            proved = plan.lasting[row] if k == last else plan.margins[k, row]
-            if k < plan.handover or (k == last and (is_accepted or plan.handover == plan.steps)):
+            proved = lasting[row] if k == last else plan.margins[k, row]
+            if k < plan.steps or k == last:
                 if is_accepted:
                     guesses.usual[k, row] = max(proved - guesses.from_start[k, row], 0.0)
                 # A tube that diverged says more about that plan than about the next.
@@ -108,13 +110,25 @@ def learn(guesses: Guesses, plan: Plan, is_accepted: bool, caution: float) -> No
 def _resting_margins(tube: LocalTube, horizon: int) -> tuple[Array, Array]:
     """The margins of a plan at rest in the first region, and their slope in the estimate's box."""
     model, plan, prover = tube.model, Plan(tube.model, horizon, True), tube.prover(horizon)
-    plan.steps = plan.handover = horizon
-    plan.points[:] = plan.goal[:] = tube.ending.homes[0]
-    plan.feedback[:], plan.observer[:] = tube.feedback_gains[0], tube.observer_gains[0]
+    plan.steps = horizon
+    ending = tube.ending
+    # It takes the ending's own inputs and gains, and arrives where the first region starts.
+    stations = (np.arange(horizon + 1) - horizon) % ending.period
+    plan.points[:], plan.course.goal[:] = ending.stations[stations], ending.homes[0]
+    plan.law.feedback[:] = ending.law.feedback[stations[:-1]]
+    plan.law.observer[:] = ending.law.observer[stations[:-1]]
+    for k in range(horizon):
+        moved = model.dynamics.value.at(plan.points[k])
+        is_own = (ending.is_moving == 1) | (model.is_angle * (ending.period > 1) == 1)
+        plan.points[k + 1, : model.n] = np.where(
+            is_own | ending.is_exact, moved, plan.points[k + 1, : model.n]
+        )
     estimate, margins = Estimate(model.n), []
     radii = np.maximum(1e-5 * model.limits.half_width[: model.n], 0.5 * model.unknown)
     for estimate.radius[:] in [0 * radii, *np.diag(radii)]:
         prover.prove(prover, estimate, plan)
-        margins.append(plan.margins.copy())
-    slopes = np.nan_to_num((np.dstack(margins[1:]) - margins[0][:, :, None]) / radii)
-    return margins[0], np.maximum(slopes, 0.0)
+        margins.append(np.vstack([plan.margins[:-1], plan.lasting]))
+    found = np.dstack(margins)
+    # Where a budget did not close, the steady margins are the best guess.
+    found = np.where(np.isfinite(found), found, tube.steady_margins[0][:, None])
+    return found[:, :, 0].copy(), np.maximum((found[:, :, 1:] - found[:, :, :1]) / radii, 0.0)

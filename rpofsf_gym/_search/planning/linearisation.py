@@ -195,7 +195,7 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
     offsets = qp.ball_offset
     plan, ending, limits, n = checker.proposal, goals.ending, checker.model.limits, len(qp.start)
     lasting = proposer.guesses.expected.margins[qp.steps]
-    reach = ending.reaches[region]
+    reach = goals.reaches[region]
     goal = plan.goal
     size, rows, first = len(goal), len(limits.rows), qp.first_end
     tangents, count, upper = goals.tangents[region], len(qp.extras) - 1, qp.upper
@@ -222,7 +222,7 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
         if highest < 0.01 or not are_slopes_new or qp.radius < 3 * _LEAST_RADIUS:
             break
         qp.radius /= 3
-    radius, widest = qp.radius, ending.radii[region]
+    radius, widest = qp.radius, goals.radii[region]
 
     for i in range(n if are_slopes_new else 0):
         for j in range(n):
@@ -239,9 +239,9 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
             sign = 1.0 - 2 * half
             if r < size:
                 value = goal[r] - turned(goals, region, goal, r)
-                room = sign * (ending.boxes[region, 1 - half, r] - value) - lasting[r]
-                room = min(room, sign * (ending.cores[region, 1 - half, r] - value))
-                widest = min(widest, (limits.widest[r] - lasting[r]) / reach[r])
+                room = sign * (goals.boxes[region, 1 - half, r] - value) - lasting[r]
+                room = min(room, sign * (goals.cores[region, 1 - half, r] - value))
+                widest = min(widest, (ending.widest[r] - lasting[r]) / reach[r])
             elif r < rows:
                 room = limits.high[r] - dot(limits.rows[r], problem.middle, size) - lasting[r]
                 room -= ending.extents[region, r]

@@ -21,6 +21,7 @@ from .sqp import FURTHEST_TARGET
 # How much tighter than the checker the NLP aims, in half-widths: IPOPT overshoots its bounds.
 _HAIR = 1e-5
 _REGULARISATION = 1e-7
+_SHRINKINGS = 20
 
 
 class SafetyNlp:
@@ -31,7 +32,7 @@ class SafetyNlp:
     """
 
     def __init__(self, planner: Planner, tube: LyapunovTube) -> None:
-        self._planner, self._tube = planner, tube
+        self._planner, self._tube, self._gain = planner, tube, planner.proposer.goals.gains[0]
         self._solver: Ipopt | None = None
 
     def solve(self, target: Array, steps: int) -> bool:
@@ -44,7 +45,7 @@ class SafetyNlp:
         ending = self._tube.ending
         gain = self._tube.feedback_gains[0]
         n = model.n
-        plan.steps = plan.handover = len(points) - 1
+        plan.steps = len(points) - 1
         plan.region, plan.goal[:] = 0, ending.homes[0]
         plan.offset[:] = points[0, :n] - checker.estimate.centre
         action = points[0, n:] - gain @ plan.offset
@@ -58,7 +59,9 @@ class SafetyNlp:
                 with np.errstate(all="ignore"):
                     for k in range(1, len(points)):
                         state = model.dynamics.value.at(point)
-                        plan.points[k] = point = np.append(state, ending.law(0, points[k], state))
+                        plan.points[k] = point = np.append(
+                            state, proposer.goals.law(0, points[k], state)
+                        )
                 if machine_code(check)(checker):
                     return True
             return False
@@ -70,12 +73,12 @@ class SafetyNlp:
         limits, n, horizon = tube.model.limits, tube.model.n, len(proposer.reference) - 1
         if self._solver is None:
             with SYMBOLIC_LOCK:
-                self._solver = Ipopt(_problem(tube, horizon))
+                self._solver = Ipopt(_problem(tube, self._gain, horizon))
         expected = proposer.guesses.expected
         checker.prover.prove(checker.prover, checker.estimate, expected)
         machine_code(set_reference)(proposer, checker.age, -1)
 
-        origin, gain, half = tube.ending.homes[0], tube.ending.gains[0], limits.half_width
+        origin, gain, half = tube.ending.homes[0], self._gain, limits.half_width
         start = np.clip(np.nan_to_num(proposer.reference), *limits.box) - origin
         start[:, n:] -= start[:, :n] @ gain.T
         low, high = (np.tile(end - origin, (horizon + 1, 1)) for end in limits.box)
@@ -111,8 +114,13 @@ def ending_radius(tube: LyapunovTube, lasting: Array) -> float:
     """The largest around the equilibrium that leaves room for the margins that last."""
     ending = tube.ending
     point, room = ending.homes[0], tube.model.limits.room(ending.homes[0])
-    room[: point.size] = abs(ending.boxes[0] - point).min(axis=0)
-    return min(1.0, float(((room - lasting) / ending.reaches[0]).min()))
+    radius = float(((room - lasting) / ending.reaches[0]).min())
+    for _ in range(_SHRINKINGS):
+        reach = (radius * ending.reaches[0] + lasting)[: point.size]
+        if (tube.model.limits.curved_excess(point - reach, point + reach) <= 0).all():
+            break
+        radius *= 0.8
+    return radius
 
 
 def curved_at_worst_corners(limits: Limits, point: ca.SX, reach: ca.SX) -> ca.SX:
@@ -124,14 +132,14 @@ def curved_at_worst_corners(limits: Limits, point: ca.SX, reach: ca.SX) -> ca.SX
     return ca.vertcat(*(curved(point + rises[k, :].T * reach)[k] for k in range(rises.shape[0])))
 
 
-def _stage(tube: LyapunovTube) -> ca.Function:
+def _stage(tube: LyapunovTube, gain: Array) -> ca.Function:
     model, limits, ending = tube.model, tube.model.limits, tube.ending
     n, half, origin = model.n, limits.half_width, ending.homes[0]
     size = len(half)
     scaled, following = ca.SX.sym("scaled", size), ca.SX.sym("following", n)
     margin, hair = ca.SX.sym("margin", len(limits.rows)), ca.SX.sym("hair")
     change = scaled * half
-    change[n:] += ca.DM(ending.gains[0]) @ change[:n]
+    change[n:] += ca.DM(gain) @ change[:n]
     point = change + origin
     defect = (model.dynamics.smooth(point) - origin[:n]) / half[:n] - following
     lower = (limits.low[:size] + margin[:size] - point) / half
@@ -145,7 +153,7 @@ def _stage(tube: LyapunovTube) -> ca.Function:
     )
 
 
-def _problem(tube: LyapunovTube, horizon: int) -> dict[str, ca.MX]:
+def _problem(tube: LyapunovTube, gain: Array, horizon: int) -> dict[str, ca.MX]:
     model, n, metric = tube.model, tube.model.n, tube.start_metric
     half = model.limits.half_width
     scaled, start_size = ca.MX.sym("scaled", len(half), horizon + 1), ca.MX.sym("start_size")
@@ -157,7 +165,7 @@ def _problem(tube: LyapunovTube, horizon: int) -> dict[str, ca.MX]:
     growth = unit * np.outer(tube.per_prediction, tube.rate ** np.arange(horizon + 1))
     shrinkage = (growth[:, -1] / tube.ending.reaches[0]).max()
     hairs = _HAIR * np.minimum(np.arange(horizon) + 0.01, 1)[None]
-    defects, rows, distances, points = _stage(tube).map(horizon)(
+    defects, rows, distances, points = _stage(tube, gain).map(horizon)(
         scaled[:, :-1], scaled[:n, 1:], margins + ca.DM(growth[:, :-1]) * start_size, hairs
     )
     offset = points[:n, 0] - estimate

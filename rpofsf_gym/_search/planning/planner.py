@@ -10,7 +10,6 @@ from ..._support.symbolic import built_once
 from ..._support.validation import Array
 from ..._trusted.certificate import Proof
 from ..._trusted.checker import Checker
-from ..._trusted.design import is_pinned
 from ..._trusted.plan import Estimate, copy, copy_rows
 from ..._trusted.tubes.steady import SteadyTube
 from ..._trusted.tubes.tube import Tube
@@ -88,10 +87,11 @@ class Planner(Record):
 
     def plan_any(self, solves: int | None = None, seconds: float | None = None) -> bool:
         """Search for any plan. Without a cap, several ways are tried."""
-        ending = self.proposer.goals.ending
         # The first regions are the furthest apart.
         others = range(
-            0 if self.proposer.goals.is_restless else min(ending.regions, _OTHER_REGIONS)
+            0
+            if self.proposer.goals.is_restless
+            else min(len(self.proposer.goals.homes), _OTHER_REGIONS)
         )
         attempts = [(False, -1)] * (self.checker.age >= 0) + [(True, -1)]
         attempts += [(True, region) for region in others if len(others) > 1]
@@ -134,9 +134,7 @@ def _settling_steps(tube: Tube) -> int:
 
 @built_once
 def guides(proof: Proof) -> tuple[Goals, Schedule]:
-    design = proof.design
-    goals = Goals(proof.tube, is_pinned(design))
-    return goals, Schedule(proof.tube, design.get("gain_weights"))
+    return Goals(proof), Schedule(proof.tube, proof.design.get("gain_weights"))
 
 
 @entry
@@ -147,7 +145,9 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
     sqp.takes_any = takes_any or planner.checker.model.is_discrete
     age = -1 if planner.starts_afresh else planner.checker.age
     expect(proposer.guesses, planner.checker, not 0 <= age <= 1)
-    proposer.family = proposer.goals.families[planner.checker.accepted.region] if age >= 0 else 0
+    proposer.family = (
+        proposer.goals.families[planner.checker.accepted.course.region] if age >= 0 else 0
+    )
     if takes_any:
         _aim_at_braking(planner)
     for j in range(len(sqp.target)):
@@ -167,7 +167,7 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
         proposer.family = 1 - proposer.family
     if planner.checker.model.is_discrete and len(proposer.reference) == 2:
         return False
-    has_other_ends = planner.checker.ending.regions > 1 or len(sqp.problem.curved_slopes) > 0
+    has_other_ends = len(proposer.goals.homes) > 1 or len(sqp.problem.curved_slopes) > 0
     planner.may_switch = has_other_ends and planner.region < 0
     proposer.has_diverged = False
     begin(sqp, 1, age)
@@ -179,18 +179,20 @@ def resume(planner: Planner, solves: int, allowed: int) -> bool:
     for solve in range(solves):
         may_gain = iterate(planner.sqp, solve + 1 == allowed)
         planner.tier = SQP if planner.sqp.has_plan else planner.tier
-        is_lost = planner.tier == NO_PLAN and planner.proposer.has_diverged
-        if is_lost and _retreat(planner):
+        if planner.tier == NO_PLAN and planner.proposer.has_diverged and _retreat(planner):
             return False
-        if not (may_gain or _try_another_ending(planner) or _try_smoothing(planner)):
+        goes_on = may_gain or _try_another_ending(planner) or _try_smoothing(planner)
+        if not goes_on or solve + 1 == allowed:
+            if planner.tier == NO_PLAN and planner.proposer.guesses.is_local:
+                _retreat(planner)
             return False
     return True
 
 
 @native
 def _retreat(planner: Planner) -> bool:
-    """The QP does not know that a tube diverges along a violent plan. So try milder ones, between
-    that plan and the stored one."""
+    """Along a violent plan the QP's slopes may mislead, or the tube diverge. So try milder ones,
+    between that plan and the stored one."""
     proposer, checker, reference = planner.proposer, planner.checker, planner.proposer.reference
     if checker.age < 0 or planner.starts_afresh or checker.model.is_discrete:
         return False
@@ -240,7 +242,7 @@ def _try_smoothing(planner: Planner) -> bool:
         is_request = is_request and accepted.action[j] == sqp.nearest[j]
     if sqp.smoothing == planner.smoothing or is_request or sqp.takes_any or planner.tier == NO_PLAN:
         return False
-    planner.may_switch, proposer.family = False, proposer.goals.families[accepted.region]
+    planner.may_switch, proposer.family = False, proposer.goals.families[accepted.course.region]
     set_reference(proposer, 0, -1)
     begin(sqp, planner.smoothing, 0)
     return True

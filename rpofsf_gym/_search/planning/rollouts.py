@@ -6,17 +6,17 @@ import numpy as np
 
 from ..._native import Matrix, Record, Vector, entry, native, run
 from ..._trusted.backup import receivable_bounds
-from ..._trusted.checker import Checker, check, step_holds
-from ..._trusted.limits import UNPROVED, limits_hold
-from ..._trusted.plan import copy
+from ..._trusted.checker import Checker, check, ending_holds, step_holds
+from ..._trusted.ending import set_course
+from ..._trusted.limits import limits_hold
+from ..._trusted.plan import Course, copy
 from .gains import GainPass, Schedule, set_gains
 from .goals import Goals, adapt, aim, distance, largest_radius, nearest_region, polish
 from .guesses import NEARBY, Guesses, learn
 
 # After an ending fails its screen, this many steps pass before the next is tried.
 _PATIENCE = 3
-# A handover is tried where the plan leaves room for this many times the steady margins.
-_HOPEFUL = 1.2
+_MUCH_LESS = 0.7
 
 
 class Proposer(Record):
@@ -28,6 +28,7 @@ class Proposer(Record):
         reference: A trajectory over the whole horizon that ends near `goal`, in `region`.
         family: That of the regions to end in.
         proofs: The number of checks so far in this search.
+        course: With the margins `hoped` for, what an ending is screened by.
         has_diverged: Whether the last check found no margins, or none that last.
     """
 
@@ -45,6 +46,7 @@ class Proposer(Record):
     proofs: int
     has_diverged: bool
     scratch: Vector
+    course: Course
     hoped: Vector
 
     def __init__(
@@ -54,7 +56,8 @@ class Proposer(Record):
         self.gains = GainPass(schedule, plan)
         self.reference = plan.points[: len(guesses.least)].copy()
         self.goal, self.scratch = np.zeros_like(plan.goal), np.zeros_like(plan.goal)
-        self.hoped = np.zeros_like(plan.lasting)
+        self.hoped = np.zeros_like(checker.end_margins)
+        self.course = Course(checker.model)
         # The paper's plans have the whole horizon.
         self.shortest = len(plan.points) - 1 if checker.prover.has_free_start else 1
         self.lowest, self.highest = receivable_bounds(checker.model, checker.rounds_action)
@@ -92,7 +95,9 @@ def feed_back(proposer: Proposer, point: Vector, k: int, aimed: Vector, gain: Ma
 @entry
 def is_hopeful(proposer: Proposer, k: int) -> bool:
     """Whether step `k` of the proposal leaves room for the least margins."""
-    return step_holds(proposer.checker, k, proposer.guesses.least[k])
+    return step_holds(
+        proposer.checker, k, proposer.checker.proposal.points[k], proposer.guesses.least[k]
+    )
 
 
 @native
@@ -100,34 +105,50 @@ def may_end(proposer: Proposer, steps: int) -> bool:
     """Whether the ending is likely to hold after `steps` steps. Only then is the goal polished."""
     plan, least = proposer.checker.proposal, proposer.guesses.least
     last = len(least) - 1
-    for row in range(len(plan.lasting)):
-        plan.lasting[row] = least[last, row] + (least[steps, row] if steps < last else 0.0)
-    room = largest_radius(proposer.goals, plan, plan.lasting)
+    for row in range(len(proposer.hoped)):
+        proposer.hoped[row] = least[last, row] + (least[steps, row] if steps < last else 0.0)
+    room = largest_radius(proposer.goals, plan, proposer.hoped)
     return distance(proposer.goals, plan, plan.points[steps], proposer.scratch) <= room
 
 
 @entry
 def submit(proposer: Proposer, steps: int) -> bool:
-    """Have the proposal checked, if its ending holds with the margins in `plan.lasting`."""
+    """Have the proposal checked, if its ending holds with the margins that are `hoped` for."""
     checker, guesses, plan = proposer.checker, proposer.guesses, proposer.checker.proposal
-    polish(proposer.goals, plan)
-    plan.steps = plan.handover = steps
-    plan.level = guesses.expected.level
-    if not run(checker.ending.holds, checker.ending, checker.workspace, plan):
+    polish(proposer.goals, plan, proposer.scratch)
+    plan.steps, plan.radius = steps, proposer.goals.budgeted[plan.region]
+    if not set_course(checker.ending, plan, plan.points, proposer.course):
+        return False
+    if not ending_holds(checker, proposer.course, proposer.hoped):
         return False
     proposer.proofs += 1
     if not guesses.is_local:
         return check(checker)
-    plan.handover = _earliest_handover(proposer) if checker.prover.hands_over_early else steps
     set_gains(proposer.gains)
     is_accepted = check(checker)
+    # Far from its home, a goal may not bear the usual miss.
+    has_failed = checker.has_margins and checker.trial.lasting[0] == math.inf
+    if has_failed and proposer.course.radius < _MUCH_LESS * plan.radius:
+        plan.radius = 0.0
+        is_accepted = check(checker)
     settling = len(plan.points) - len(proposer.reference)
-    if not is_accepted and plan.handover < steps + settling and fails_only_later(proposer):
+    if not is_accepted and settling > 0 and fails_only_later(proposer):
         is_accepted = check_settled(proposer, steps, settling)
     if checker.has_margins:
-        learn(guesses, plan, is_accepted, NEARBY)
-    proposer.has_diverged = not (checker.has_margins and plan.lasting[0] < math.inf)
+        learn_from_trial(proposer, is_accepted, NEARBY)
+    proposer.has_diverged = not (checker.has_margins and checker.trial.lasting[0] < math.inf)
     return is_accepted
+
+
+@native
+def learn_from_trial(proposer: Proposer, is_accepted: bool, caution: float) -> None:
+    """A standstill also needs room to coast at a speed that the plan does not know of."""
+    plan, goals = proposer.checker.trial, proposer.goals
+    for row in range(len(plan.lasting)):
+        foreseen = plan.course.radius * goals.reaches[plan.course.region, row]
+        coasted = max(plan.course.extents[row] - foreseen, 0.0) if goals.coasts else 0.0
+        proposer.hoped[row] = plan.lasting[row] + coasted
+    learn(proposer.guesses, plan, proposer.hoped, is_accepted, caution)
 
 
 @native
@@ -139,7 +160,7 @@ def follow_to_the_horizon(proposer: Proposer) -> bool:
     for k in range(1, steps + 1):
         run(proposer.checker.model.dynamics.value, plan.points[k - 1], plan.points[k])
         feed_back(proposer, plan.points[k], k, proposer.reference[k], goals.gains[plan.region])
-    copy(proposer.guesses.least[steps], plan.lasting)
+    copy(proposer.guesses.least[steps], proposer.hoped)
     return submit(proposer, steps)
 
 
@@ -147,37 +168,22 @@ def follow_to_the_horizon(proposer: Proposer) -> bool:
 def check_settled(proposer: Proposer, steps: int, settling: int) -> bool:
     """The errors of a manoeuvre take time to decay, and only the plan's own tube sees them do."""
     plan, n = proposer.checker.proposal, proposer.checker.model.n
-    plan.steps = plan.handover = steps + settling
+    plan.steps = steps + settling
+    plan.radius = 0.0 if settling > 0 else proposer.goals.budgeted[plan.region]
     for k in range(steps, plan.steps):
         feed_back(proposer, plan.points[k], 0, plan.goal, proposer.goals.gains[plan.region])
         run(proposer.checker.model.dynamics.value, plan.points[k], plan.points[k + 1])
         for i in range(n):
-            plan.goal[i] += plan.motion[i] if proposer.goals.ending.is_moving[i] else 0.0
+            if proposer.goals.ending.is_moving[i]:
+                plan.goal[i] += plan.points[k + 1, i] - plan.points[k, i]
     set_gains(proposer.gains)
     return check(proposer.checker)
 
 
 @native
-def _earliest_handover(proposer: Proposer) -> int:
-    checker, plan, hoped = proposer.checker, proposer.checker.proposal, proposer.hoped
-    box = proposer.goals.ending.boxes[plan.region]
-    for k in range(plan.steps - 1, 0, -1):
-        for row in range(len(hoped)):
-            steady = proposer.goals.steady[plan.region, row]
-            hoped[row] = _HOPEFUL * max(steady, proposer.guesses.least[k, row])
-        for i in range(len(plan.goal)):
-            value = plan.points[k, i] - plan.shift[i]
-            if not box[0, i] + hoped[i] <= value <= box[1, i] - hoped[i]:
-                return k + 1
-        if not limits_hold(checker.model.limits, checker.curved, plan.points[k], hoped, UNPROVED):
-            return k + 1
-    return 1
-
-
-@native
 def fails_only_later(proposer: Proposer) -> bool:
-    checker, plan = proposer.checker, proposer.checker.proposal
-    for k in range(1, plan.handover):
+    checker, plan = proposer.checker, proposer.checker.trial
+    for k in range(1, plan.steps):
         if not limits_hold(
             checker.model.limits, checker.curved, plan.points[k], plan.margins[k], k
         ):
@@ -241,12 +247,12 @@ def set_reference(proposer: Proposer, age: int, region: int) -> bool:
         reference[0, i] = checker.estimate.centre[i] if i < n else 0.0
         for k in range(rest + 1 if rest > 0 else 0):
             reference[k, i] = last.points[age + k, i] + shift
-        plan.goal[i] = last.goal[i] + shift
+        plan.goal[i] = last.course.goal[i] + shift
     plan.region = (
         nearest_region(goals, plan.goal, len(plan.goal), proposer.family) if rest > 0 else region
     )
     if rest > 0:
-        adapt(goals, plan, checker.estimate.centre)
+        adapt(goals, plan, checker.estimate.centre, proposer.scratch)
     for k in range(rest, len(reference)):
         if goals.is_restless or (rest == 0 and region < 0 and k % 4 == 0):
             plan.region = nearest_region(goals, reference[k], n, proposer.family)
@@ -255,7 +261,7 @@ def set_reference(proposer: Proposer, age: int, region: int) -> bool:
         if k + 1 < len(reference):
             feed_back(proposer, reference[k], k, plan.goal, goals.gains[plan.region])
             run(checker.model.dynamics.value, reference[k], reference[k + 1])
-    polish(goals, plan)
+    polish(goals, plan, proposer.scratch)
     copy(plan.goal, proposer.goal)
     proposer.region = plan.region
     return rest > 1

@@ -15,7 +15,6 @@ from ..._native import Record, Vector, entry, native, run
 from ..._trusted.plan import copy, copy_rows
 from .dual import solve
 from .goals import nearest_region, polish
-from .guesses import learn
 from .linearisation import Linearisation, linearise, renew_binding, violation_of
 from .qp import dot, shift_rows
 from .rollouts import (
@@ -24,6 +23,7 @@ from .rollouts import (
     fails_only_later,
     feed_back,
     is_hopeful,
+    learn_from_trial,
     receivable,
     start_with,
     submit,
@@ -216,7 +216,7 @@ def _take_step(sqp: Sqp, share: float) -> float:
     for i in range(len(aimed)):
         moved = dot(proposer.goals.tangents[plan.region, i], qp.extras, len(qp.extras) - 1)
         plan.goal[i] = proposer.goal[i] + share * moved
-    polish(proposer.goals, plan)
+    polish(proposer.goals, plan, proposer.scratch)
     return error
 
 
@@ -286,7 +286,7 @@ def _screen_and_submit(sqp: Sqp) -> bool:
     for k in range(steps):
         if violation_of(sqp.problem.qp, k, k + 1) > 0 and not is_hopeful(proposer, k):
             return False
-    copy(proposer.guesses.least[steps], proposer.checker.proposal.lasting)
+    copy(proposer.guesses.least[steps], proposer.hoped)
     return submit(proposer, steps)
 
 
@@ -309,6 +309,6 @@ def _guess_again(sqp: Sqp) -> None:
         is_accepted = check_settled(proposer, qp.steps, further)
         sqp.has_plan = sqp.has_plan or is_accepted
         if proposer.checker.has_margins:
-            learn(proposer.guesses, plan, is_accepted, _LEAST_CAUTION)
+            learn_from_trial(proposer, is_accepted, _LEAST_CAUTION)
         if further == settling or not (is_accepted or fails_only_later(proposer)):
             break

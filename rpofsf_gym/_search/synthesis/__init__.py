@@ -24,7 +24,7 @@ def synthesize(
     """Find and prove gains, a tube and endings for `system`.
 
     Results are cached in memory and on disk, and a file from the cache is proved again. A warning
-    says so if no plan exists from the initial states.
+    says so if no plan exists from the initial states, or if the agent has almost no freedom.
 
     Args:
         system: The plant.
@@ -60,4 +60,5 @@ def _synthesize(system: System, request: cache.Request) -> tuple[Certificate, st
 
         certificate = Certificate(search(system, *request))
         cache.store(certificate, request)
-    return certificate, Trials(proof_of(certificate)).refusal()
+    trials = Trials(proof_of(certificate))
+    return certificate, trials.refusal() or trials.cramping()

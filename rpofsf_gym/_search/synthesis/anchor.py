@@ -27,8 +27,6 @@ class Anchor:
         region: Rows `low` and `high` of a box around it in which endings may lie.
         a: With `b` and `c`, the linearisation there, on states and inputs in half-widths.
         output_scale: The unit of each output in `c`.
-        cell_counts: Into how many parts a local tube cuts each state that never changes.
-        is_expanded: Whether a local tube expands the model over each region.
     """
 
     model: Model
@@ -40,8 +38,6 @@ class Anchor:
     b: Array
     c: Array
     output_scale: Array
-    cell_counts: Array
-    is_expanded: bool = False
 
     @property
     def state_scale(self) -> Array:
@@ -67,11 +63,10 @@ class Anchor:
         return room
 
     @property
-    def valued_room(self) -> Array:
-        """What a search measures margins by. A margin at a limit is lost to the agent, whereas one
-        in a region only makes plans settle for longer."""
-        is_cut = self.room < self.whole_room
-        return np.minimum(self.room, self.whole_room / (3 if is_cut.any() else 1))
+    def curved_axes(self) -> Indices:
+        """Those along which the model differs from one goal to another."""
+        model = self.model
+        return model.planned_axes(np.union1d(model.dynamics.curved_axes, model.output.curved_axes))
 
     @functools.cached_property
     def start(self) -> Estimate:
@@ -97,10 +92,7 @@ class Anchor:
         return dataclasses.replace(self, region=np.clip(region, *self.region))
 
     def at(self, point: Array) -> "Anchor":
-        moved = _linearised(self.model, point, self.moving, self.is_pinned, self.region)
-        return dataclasses.replace(
-            moved, cell_counts=self.cell_counts, is_expanded=self.is_expanded
-        )
+        return _linearised(self.model, point, self.moving, self.is_pinned, self.region)
 
 
 def find_anchor(model: Model, must_pin: bool) -> Anchor:
@@ -150,7 +142,7 @@ def _linearised(
         output_scale, np.where(model.output.bends.any(axis=1), 30, 1) * model.measurement_box
     )
     a, b, c = slope[:, :n], slope[:, n:], seen / output_scale[:, None]
-    return Anchor(model, point, moving, is_pinned, region, a, b, c, output_scale, np.ones(n))
+    return Anchor(model, point, moving, is_pinned, region, a, b, c, output_scale)
 
 
 def _safe_region(model: Model, point: Array) -> Array:

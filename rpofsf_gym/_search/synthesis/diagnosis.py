@@ -1,9 +1,12 @@
 """Why no method can work: modes that cannot be seen or steered at the equilibrium."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._support.errors import NoRestError, SynthesisError
 from ..._support.validation import Array
+from ..._trusted.limits import UNPROVED
 from .anchor import Anchor
 
 
@@ -16,29 +19,37 @@ def require_detectable_and_stabilisable(anchor: Anchor) -> None:
             "output. Measure one of these states."
         )
     stuck = _stuck_mode(anchor.a.T, anchor.b.T, names)
-    if stuck is not None and _stuck_mode(anchor.a.T, _secants(anchor).T, names) is None:
-        raise NoRestError(
-            f"no feedback could be proved: at the equilibrium {stuck} feels no small input, but "
-            "only a large one. If that is a dead zone, write it as u - np.clip(u, -width, width), "
-            "whose effect can be bounded; or pass an equilibrium outside it."
-        )
-    if stuck is not None:
+    if stuck is None:
+        return
+    limits, n = anchor.model.limits, anchor.model.n
+    if all(limits.delays[k] >= UNPROVED for k in stuck.states):
         raise NoRestError(
             f"the system cannot be stabilised: {stuck} does not decay and no input reaches it. "
             "Add an input that acts on one of these states, or pass another equilibrium."
         )
+    is_on_limit = limits.room(anchor.point)[n : anchor.point.size] < 1e-3 * anchor.input_scale
+    if is_on_limit.any():
+        raise NoRestError(
+            f"the system cannot be held at rest: {stuck} does not decay, and it rests only with "
+            f"{limits.names[n + int(is_on_limit.argmax())]} on its limit, from where that input "
+            "can push one way alone. Widen input_bounds so that it can push both ways."
+        )
+    raise NoRestError(
+        f"the system cannot be stabilised at rest: {stuck} does not decay. Inputs do move these "
+        "states, but at the equilibrium no small change of them acts on that mode. Add an input "
+        "that does, or pass another equilibrium."
+    )
 
 
-def _secants(anchor: Anchor) -> Array:
-    """`B` in half-widths, from the ends of each input's range."""
-    model, moved = anchor.model, []
-    for end in model.system.input_bounds:
-        inputs = np.where(np.eye(model.m, dtype=bool), end, anchor.point[model.n :])
-        moved.append([model.dynamics.value.at(anchor.point[: model.n], u) for u in inputs])
-    return np.nan_to_num(np.subtract(moved[0], moved[1]).T / anchor.state_scale[:, None] / 2)
+class _Mode(NamedTuple):
+    states: list[int]
+    description: str
+
+    def __str__(self) -> str:
+        return self.description
 
 
-def _stuck_mode(a: Array, c: Array, names: tuple[str, ...]) -> str | None:
+def _stuck_mode(a: Array, c: Array, names: tuple[str, ...]) -> _Mode | None:
     """The Hautus test, on the modes that do not decay."""
     rows = c / np.maximum(np.linalg.norm(c, axis=1, keepdims=True), 1e-12)
     eigenvalues = np.linalg.eigvals(a)
@@ -47,8 +58,7 @@ def _stuck_mode(a: Array, c: Array, names: tuple[str, ...]) -> str | None:
         _, singular, right = np.linalg.svd(np.vstack([a - eigenvalue * np.eye(len(a)), rows]))
         if singular[-1] < 1e-9:
             weights = np.linalg.norm(right[singular < 1e-9], axis=0)
-            states = ", ".join(
-                n for n, w in zip(names, weights, strict=True) if w > 0.2 * weights.max()
-            )
-            return f"the mode in {states} (eigenvalue {np.real_if_close(eigenvalue):.4g})"
+            states = np.flatnonzero(weights > 0.2 * weights.max()).tolist()
+            listed, size = ", ".join(names[k] for k in states), np.real_if_close(eigenvalue)
+            return _Mode(states, f"the mode in {listed} (eigenvalue {size:.4g})")
     return None

@@ -7,7 +7,7 @@ from ..._model.scales import scales_of, start_of, usual_box
 from ..._model.structure import dependence
 from ..._support.errors import NoRestError, SynthesisError
 from ..._support.validation import Array
-from ..._trusted.endings.ending import may_move
+from ..._trusted.ending import may_move
 from ..._trusted.intervals.slopes import NORM_FLOOR
 from ..._trusted.model import Model
 from ..ipopt import Ipopt

@@ -1,22 +1,19 @@
-"""Tuning the feedback and observer gains directly on the margins of the joint tube."""
+"""Tuning the feedback and observer gains directly on the margins of the tabulated tube."""
 
 import contextlib
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 
-from ..._choices.unknowns import UsualPush
 from ..._support.errors import CertificateError
 from ..._support.signals import deliver_signals
 from ..._support.validation import Array
-from ..._trusted.model import Enclosed
-from ..._trusted.tubes.joint import JointErrors
+from ..._trusted.tubes.reachable import LoopEffects, enclosed_errors
+from ..._trusted.tubes.responses import LinearErrors, Responses, spectral_radius
 from ..riccati import kalman, lqr
 from .anchor import Anchor
-from .linear import spectral_radius
 
 _HOPELESS = 1e3
 # No further tuning brings a loop gain from here to below 1.
@@ -26,20 +23,6 @@ _WORK = 6e8
 # A new plan starts from the estimator's box, about this share of the linear observer's bound.
 _TYPICAL_START = 0.6
 _USUAL_LEVEL = 100.0
-_ROUNDS, _MOST_ADDED = 5, 3.0
-
-
-class Enclosures(NamedTuple):
-    """The slopes that one pair of gains must serve, and those of its observer if that is linear.
-
-    `push` is what a plan would add to them; see `pushes`. `remainder` gives what a region that
-    holds certain margins would add.
-    """
-
-    parts: list[Enclosed]
-    believed: Enclosed | None = None
-    push: UsualPush | None = None
-    remainder: Callable[[Array], Array] | None = None
 
 
 class _OutOfWorkError(Exception):
@@ -55,26 +38,23 @@ class GainTuner:
         loop_gain: How strongly the nonlinearity feeds back on their tube.
     """
 
-    def __init__(self, anchor: Anchor, enclosures: Enclosures) -> None:
-        self._anchor, self._enclosures, enclosed = anchor, enclosures, enclosures.parts[0]
+    def __init__(self, anchor: Anchor) -> None:
+        self._anchor, enclosed = anchor, anchor.model.everywhere()
         model, n = anchor.model, anchor.model.n
         self._room, self._start = anchor.room, anchor.start.radius.copy()
         self._start[[*model.ignored, *np.flatnonzero(model.is_assumed)]] = 0.0
-        self._whole_room, self._valued_room = anchor.whole_room, anchor.valued_room
+        self._whole_room = anchor.whole_room
         start_share = abs(model.limits.rows[:, :n]) @ self._start / self._whole_room
         self._start_allowance = np.maximum(0.7, 1.2 * start_share)
-        believed = enclosures.believed or enclosed
-        slope = believed.dynamics.middle * model.limits.half_width / anchor.state_scale[:, None]
+        slope = enclosed.dynamics.middle * model.limits.half_width / anchor.state_scale[:, None]
         self._a, self._b = slope[:, :n], slope[:, n:]
-        self._c = believed.output.middle * anchor.state_scale / anchor.output_scale[:, None]
+        self._c = enclosed.output.middle * anchor.state_scale / anchor.output_scale[:, None]
         self._work_left = _WORK
         self._gains = np.zeros((model.m, n)), np.zeros((n, model.p))
         self.cost, self.margins = _HOPELESS, np.full(len(self._room), np.inf)
         self.loop_gain = np.inf
 
-        push, usual = enclosed.push, enclosures.push
-        if usual and model.has_assumed:
-            push = push + usual.varying + 0.3 * abs(usual.steady).sum(axis=1)
+        push = enclosed.push
         sensor = (model.measurement_box + push[n:]) / anchor.output_scale
         process = (model.process_box + push[:n]) / anchor.state_scale
         process += 0.02 * enclosed.dynamics.radius @ self._room[: n + model.m] / anchor.state_scale
@@ -84,25 +64,12 @@ class GainTuner:
             [room**-2, process**2, np.maximum(sensor, 1e-3 * process.min()) ** 2]
         )
         self._log_weights = np.zeros(self._base.size)
-        self._weights = self._base
 
     @property
     def gains(self) -> tuple[Array, Array]:
         """The feedback and observer gains in the system's units."""
         feedback, observer = self._gains
         return self._anchor.feedback_in_units(feedback), self._anchor.observer_in_units(observer)
-
-    @property
-    def weights(self) -> Array:
-        """Those of the best LQR and Kalman gains, in the system's units."""
-        anchor = self._anchor
-        units = (
-            1 / anchor.state_scale,
-            1 / anchor.input_scale,
-            anchor.state_scale,
-            anchor.output_scale,
-        )
-        return np.asarray(self._weights * np.concatenate(units) ** 2)
 
     def try_grid(self) -> None:
         """LQR and Kalman gains, over a few orders of magnitude of their weights."""
@@ -112,15 +79,12 @@ class GainTuner:
                 np.repeat([0, effort, 0, doubt], [model.n, model.m, model.n, model.p])
             )
 
-    def try_gains_of(self, other: "GainTuner") -> None:
-        self._try_weights(np.log(other.weights / self.weights * self._weights / self._base))
-
-    def refine(self, by_entries: bool) -> None:
-        """Optimise those weights, and then if asked every entry of the gains."""
+    def refine(self) -> None:
+        """Optimise those weights, and then every entry of the gains."""
         if self.cost >= _HOPELESS or self.loop_gain > 2 * _LOST_CAUSE:
             return
         self._minimise(self._try_weights, self._log_weights, 1e-3, iterations=20)
-        for step in (1e-3, 1e-4) if by_entries and self.loop_gain < _LOST_CAUSE else ():
+        for step in (1e-3, 1e-4) if self.loop_gain < _LOST_CAUSE else ():
             self._refine_entries(step)
 
     def _refine_entries(self, step: float) -> None:
@@ -158,79 +122,52 @@ class GainTuner:
         best = self.cost
         cost = self._try(feedback, observer)
         if cost < best:
-            self._log_weights, self._weights = log_weights.copy(), weights
+            self._log_weights = log_weights.copy()
         return cost
 
     def _try(self, feedback: Array, observer: Array) -> float:
-        anchor, (parts, believed, *_) = self._anchor, self._enclosures
+        anchor = self._anchor
         deliver_signals()
         if self._work_left < 0 and self.cost < _HOPELESS:
             raise _OutOfWorkError
         gains = anchor.feedback_in_units(feedback), anchor.observer_in_units(observer)
         try:
-            found = [
-                self._judge(JointErrors(anchor.model, part, *gains, believed)) for part in parts
-            ]
+            errors = enclosed_errors(anchor.model, anchor.model.everywhere(), *gains)
+            cost, margins, loop_gain = self._judge(errors)
         except (CertificateError, np.linalg.LinAlgError):
             return max(self.cost, 0.0) + 10
-        cost, margins, loop_gain = (np.max(column, axis=0) for column in zip(*found, strict=True))
         if cost < self.cost:
             self.cost, self._gains, self.margins = float(cost), (feedback, observer), margins
             self.loop_gain = float(loop_gain)
         return float(cost) if np.isfinite(cost) else max(self.cost, 0.0) + 10
 
-    def _judge(self, errors: JointErrors) -> tuple[float, Array, float]:
+    def _judge(self, errors: LinearErrors) -> tuple[float, Array, float]:
         """The cost, the steady margins and the loop gain."""
-        n = self._anchor.model.n
+        model, n = errors.model, errors.model.n
         self._work_left -= 1e5
-        if not spectral_radius(errors.transition) < 1 - 1e-4:
+        if not spectral_radius(errors.transition[0]) < 1 - 1e-4:
             raise CertificateError("the errors do not decay")
-        responses, tail = errors.responses(decayed=1e-3)
-        self._work_left -= 4 * responses.size
-        (noise_steps, noise_tail), growth, (loop_steps, loop_tail) = errors.effects(responses, tail)
+        responses = Responses(errors, decayed=1e-3)
+        self._work_left -= 4 * responses.free.size
+        effects = LoopEffects(responses, model.everywhere())
         # Gains should also serve far out along a state with no close bounds.
-        noise_steps = noise_steps + _USUAL_LEVEL * growth.steps
-        noise, push = np.cumsum(noise_steps, axis=0), self._enclosures.push
-        if push and push.varying.size:
-            noise += errors.pushes(responses, tail).course(push)
-        noise_total = noise.max(axis=0) + noise_tail
+        added = effects.noise.added + _USUAL_LEVEL * effects.growth.added
+        total = effects.noise.total + _USUAL_LEVEL * effects.growth.total
 
         # Past a loop gain of 1 there is no tube; a penalty then leads back.
-        loop = loop_steps.sum(axis=0) + loop_tail
+        loop = effects.loop.total
         loop_gain = spectral_radius(loop)
         amplifier = np.linalg.inv(np.eye(len(loop)) - loop / max(1.0, loop_gain / 0.9))
-        added, excess = self._own_remainder(errors, responses, amplifier @ noise_total)
-        noise, noise_total = noise + added, noise_total + added
-        steady = amplifier @ noise_total
-        free = abs(responses[:, :, :n] + responses[:, :, n:])
-        noise -= noise_steps
+        steady, free = amplifier @ total, abs(responses.free[0] @ errors.start)
         usual, first = (
-            (amplifier @ np.maximum((free @ radius + noise).max(axis=0), noise_total))[:-n]
+            (amplifier @ np.maximum((free @ radius + added).max(axis=0), total))[:-n]
             for radius in (_TYPICAL_START * steady[-n:], self._start)
         )
         too_wide = np.log(np.maximum(first / self._whole_room / self._start_allowance, 1.0))
+        margins = steady[:-n] + model.cast_margins
         cost = float(
-            np.log(
-                np.linalg.norm(
-                    (usual + steady[:-n] + 2 * errors.offsets) / (2 * self._valued_room), 4
-                )
-                + 1e-6
-            )
+            np.log(np.linalg.norm((usual + margins) / (2 * self._room), 4) + 1e-6)
             + 10 * np.log(max(1.0, loop_gain / 0.9))
-            + 3 * excess
             + 2 * np.minimum(too_wide**2, 0.5 * too_wide).max()
         )
-        return cost, steady[:-n] + errors.offsets, loop_gain
-
-    def _own_remainder(
-        self, errors: JointErrors, responses: Array, steady: Array
-    ) -> tuple[Array, float]:
-        """What the remainder adds in a region that just holds its tube, and how fast that grows."""
-        remainder, added = self._enclosures.remainder, np.zeros_like(steady)
-        if remainder is None:
-            return added, 0.0
-        gain = abs(responses @ errors.entry).sum(axis=0) @ errors.push_entry
-        first = added = gain @ remainder(steady)
-        for _ in range(_ROUNDS):
-            added = np.fmin(gain @ remainder(steady + added), _MOST_ADDED * steady)
-        return added, float(np.log1p(np.nan_to_num(first / steady, nan=1e3).max()))
+        return cost, margins, loop_gain

@@ -11,8 +11,8 @@ from ..._model.graph import Graph
 from ..._model.scales import start_of
 from ..._model.structure import dependence
 from ..._support.validation import Array
-from ..._trusted.endings.orbits import free_states
 from ..._trusted.model import Model
+from ..._trusted.tubes.orbits import free_states
 
 # The shares of their ranges that inputs and speeds may take; the rest is left to the feedback.
 _EFFORT, _SHUTTLE_EFFORT = 0.7, 0.55

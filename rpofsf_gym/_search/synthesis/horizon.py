@@ -8,10 +8,10 @@ import scipy.sparse as sparse
 from ..._support.signals import deliver_signals
 from ..._support.validation import Array
 from ..._trusted.certificate import Proof
-from ..planning.goals import Goals
+from ..._trusted.tubes.responses import spectral_radius
+from ..planning.planner import guides
+from ..riccati import lqr
 from .anchor import Anchor
-from .linear import spectral_radius
-from .terminal import steering_gain
 
 LADDER = (10, 12, 15, 20, 25, 30, 35, 40, 50, 60, 70, 80, 90, 100, 120, 150, 200, 250, 300, 400)
 # Near the edge of what can be saved, a small loss of room is a large loss of actions.
@@ -23,7 +23,10 @@ _DIRECTIONS = 12
 
 def choose_horizon(anchor: Anchor, proof: Proof) -> int:
     """Compare, in several directions, how far out the linearised plant can start."""
-    time_constant = 1 / (1 - spectral_radius(anchor.a + anchor.b @ steering_gain(anchor)))
+    half, n = anchor.model.limits.half_width, anchor.model.n
+    weights = (half / anchor.whole_room[: half.size]) ** 2
+    gain = lqr(anchor.a, anchor.b, weights[:n], weights[n:])[0]
+    time_constant = 1 / (1 - spectral_radius(anchor.a + anchor.b @ gain))
     longest, model = int(np.clip(8 * time_constant, 40, LADDER[-1])), anchor.model
     program, index = _Program(anchor, proof), 0
     directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, model.n))
@@ -50,18 +53,18 @@ class _Program:
     def __init__(self, anchor: Anchor, proof: Proof) -> None:
         tube, limits, n = proof.tube, anchor.model.limits, anchor.model.n
         self._anchor, size, value = anchor, anchor.point.size, limits.rows @ anchor.point
-        margins, ending = tube.steady_margins[0], tube.ending
+        margins, ending, goals = tube.steady_margins[0], tube.ending, guides(proof)[0]
         self._low = (limits.low + margins - value) / limits.scale
         self._high = (limits.high - margins - value) / limits.scale
         self._further = (limits.rows * limits.half_width / limits.scale[:, None])[size:]
         room = (anchor.room - margins) / ending.reaches[0]
         room[:size] = np.minimum(
-            room[:size], abs(ending.cores[0] - anchor.point).min(axis=0) / ending.reaches[0, :size]
+            room[:size], abs(goals.cores[0] - anchor.point).min(axis=0) / ending.reaches[0, :size]
         )
         radius = (0.9 if anchor.is_pinned else 0.1) * max(room.min(), 0.05)
-        self._side = min(radius, ending.radii[0]) / np.sqrt(n)
+        self._side = min(radius, goals.radii[0]) / np.sqrt(n)
         self._ending = ending.metrics[0] * anchor.state_scale @ np.eye(n, size)
-        tangents = Goals(tube, anchor.is_pinned).tangents[0] / limits.half_width[:, None]
+        tangents = goals.tangents[0] / limits.half_width[:, None]
         self._off_goals = scipy.linalg.null_space(tangents.T).T if tangents.size else np.eye(size)
 
     def extent(self, direction: Array, steps: int) -> float:

@@ -5,10 +5,6 @@ import numpy as np
 from ..._support.validation import Array
 
 
-def spectral_radius(matrix: Array) -> float:
-    return float(abs(np.linalg.eigvals(matrix)).max())
-
-
 def matrix_power(matrix: Array, exponent: float) -> Array:
     """A power of a symmetric matrix that should be positive definite."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)

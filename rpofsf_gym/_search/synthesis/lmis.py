@@ -8,7 +8,6 @@ import numpy as np
 from ..._support.signals import deliver_signals
 from ..._support.validation import Array
 from ..._trusted.intervals.slopes import Slopes
-from .linear import matrix_power, spectral_radius
 
 
 def extreme_slopes(slopes: Slopes, left: Array, right: Array, most: int = 12) -> Array:
@@ -39,21 +38,3 @@ def solved(problem: cp.Problem) -> bool:
         except cp.SolverError:
             return False
     return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-
-
-def common_square(loops: list[Array], near: Array) -> Array:
-    """The form closest to `near` in which all these steps contract; `near` if none is found."""
-    root, slowest = matrix_power(near, 0.5), max(map(spectral_radius, loops))
-    whitened, identity = [root @ loop @ np.linalg.inv(root) for loop in loops], np.eye(len(near))
-    for haste in (0.5, 0.15) if slowest < 1 else ():
-        rate = 1 - haste * (1 - slowest)
-        if max(np.linalg.norm(loop, 2) for loop in whitened) < rate:
-            break
-        square, largest = cp.Variable(near.shape, symmetric=True), cp.Variable()
-        constraints = [square >> identity, square << largest * identity]
-        for loop in whitened:
-            decrease = (rate**2 * square - loop.T @ square @ loop) / (1 - rate**2)
-            constraints.append((decrease + decrease.T) / 2 >> 0)
-        if solved(cp.Problem(cp.Minimize(largest), constraints)):
-            return np.asarray(root @ square.value @ root)
-    return near

@@ -14,10 +14,9 @@ from ..._support.validation import Array
 from ..._trusted.estimation.observer import Observer, ObserverDesign, bounded_enclosure
 from ..._trusted.model import Model, with_box
 from .anchor import Anchor
-from .joint import one_equilibrium
 from .linear import matrix_power
 from .lmis import extreme_slopes, schur, solved
-from .terminal import find_terminal
+from .regions import braking_room, design_of, region_at
 
 _NO_OBSERVER = "no one metric and linear observer contract on the whole box"
 # Another observer does not bring a tube from this many times the room to within it.
@@ -42,9 +41,11 @@ def design_lyapunov(anchor: Anchor, progress: Progress) -> dict[str, Array]:
             raise CertificateError("no one metric and linear feedback contract on the whole box")
         if options[0][0] > _LOST_CAUSE:
             break
-    _, observer, gain, metric, margins = min(options, key=lambda option: option[0])
-    progress("finding the terminal set")
-    return one_equilibrium(find_terminal(anchor, margins, gain), (gain, observer.gain)) | {
+    _, observer, gain, metric, _ = min(options, key=lambda option: option[0])
+    region = region_at(anchor, (gain, observer.gain), anchor.region, braking_room(anchor))
+    design = design_of(anchor, [region])
+    return design | {
+        "terminal_region": design["terminal_core"],
         "feedback_metric": metric,
         "observer_metric": observer.metric,
         "ioss_gain": observer.detectability_gain,

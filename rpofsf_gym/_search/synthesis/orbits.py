@@ -10,11 +10,10 @@ from ..._support.errors import CertificateError
 from ..._support.progress import Progress
 from ..._support.signals import deliver_signals
 from ..._support.validation import Array
-from ..._trusted.endings.orbits import Cycles, free_states
 from ..._trusted.intervals.expansion import Expansion, expand
 from ..._trusted.model import Model
-from ..._trusted.tubes.periodic import PeriodicBound, station_errors
-from ..riccati import periodic_gains, slopes_along
+from ..._trusted.tubes.orbits import Cycle, PeriodicBound, free_states
+from ..riccati import periodic_gains
 from .anchor import usual_radius
 from .gaits import Gait, gaits
 
@@ -44,9 +43,9 @@ class _Trial:
         self._room[gait.axis] = half[gait.axis]
         self.tolerance = np.maximum(self._start, 0.002 * half[:n])
         self.tolerance[gait.axis] = 0.55 * gait.spacing
-        self._parts = Cycles(model, self._stations[None], 0 * half).enclose(0)
+        self._cycle = Cycle(model, self._stations, 0 * half)
         self._step = Expansion(model.dynamics.expandable)
-        process = model.process_box + self._parts[0].push[:n] + 0.03 * self._start
+        process = model.process_box + self._cycle.pushes[0, :n] + 0.03 * self._start
         sizes = np.where(
             self._is_free, self._start[self._is_free].max(), self._start + self.tolerance
         )
@@ -80,16 +79,14 @@ class _Trial:
     def _try(self, logs: Array) -> None:
         """Remainders widen the tube, and the tube the remainders. The cost is where that ends."""
         deliver_signals()
-        model, n = self.model, self.model.n
+        n = self.model.n
         with contextlib.suppress(CertificateError, np.linalg.LinAlgError):
-            gains = periodic_gains(*slopes_along(self._parts), self._base * np.exp(logs))
-            bound = PeriodicBound(station_errors(model, self._parts, *gains[:2]), self.gait.stride)
+            gains = periodic_gains(self._cycle.steps, self._cycle.seen, self._base * np.exp(logs))
+            bound = PeriodicBound(self._cycle, *gains[:2], self.gait.stride)
             linear = widths = _SPARE * self._margins(bound)
             growths = []
             for _ in range(_ROUNDS):
-                added = (bound.per_floor[:, : len(widths), :n] @ self._remainder(widths)).max(
-                    axis=0
-                )
+                added = (bound.per_push[:, : len(widths), :n] @ self._remainder(widths)).max(axis=0)
                 widths = linear + _SPARE * added
                 growths.append((widths / linear).max())
                 if not growths[-1] < _DIVERGED:
@@ -131,14 +128,12 @@ class _Trial:
 
         False if none hold their own tube.
         """
-        gains = periodic_gains(*slopes_along(self._parts), self.weights)[:2]
+        gains = periodic_gains(self._cycle.steps, self._cycle.seen, self.weights)[:2]
         is_bounded = self._is_bounded
 
         def needed(widths: Array) -> Array:
-            parts = Cycles(self.model, self._stations[None], widths).enclose(0)
-            return self._margins(
-                PeriodicBound(station_errors(self.model, parts, *gains), self.gait.stride)
-            )
+            cycle = Cycle(self.model, self._stations, widths)
+            return self._margins(PeriodicBound(cycle, *gains, self.gait.stride))
 
         for _ in range(_ROUNDS):
             if not (self.widths < self._room).all():
@@ -192,17 +187,10 @@ def design_orbit(model: Model, rest: Array | None, progress: Progress) -> dict[s
 
 def _design(trial: _Trial) -> dict[str, Array]:
     gait = trial.gait
-    cycles = Cycles(
-        trial.model,
-        np.array([cycle(h) for cycle in gait.cycles for h in gait.headings]),
-        trial.widths,
-    )
-    gains = [
-        periodic_gains(*slopes_along(cycles.enclose(c)), trial.weights)
-        for c in range(len(cycles.stations))
-    ]
+    cycles = [Cycle(trial.model, at(h), trial.widths) for at in gait.cycles for h in gait.headings]
+    gains = [periodic_gains(cycle.steps, cycle.seen, trial.weights) for cycle in cycles]
     return {
-        "orbit_stations": cycles.stations,
+        "orbit_stations": np.array([cycle.stations for cycle in cycles]),
         "orbit_widths": trial.widths,
         "orbit_stride": np.array(float(gait.stride)),
         "orbit_tolerance": trial.tolerance,

@@ -7,19 +7,18 @@ import numpy as np
 
 from ..._support.errors import CertificateError
 from ..._trusted.model import Model, model_of
-from ..._trusted.tubes.frames import Frame
 from .evolution import minimise
-from .steady_tubes import Home, SteadyTube
+from .steady_tubes import TrialTube
 
 _NOISE_FACTORS = 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01
 # The share of the room that a tube may take and still leave the agent some.
 _COMFORTABLE, _TRIALS = 0.4, 300
 
 
-def explain_tube(tube: SteadyTube) -> str:
+def explain_tube(tube: TrialTube) -> str:
     """For the narrowest tube that was found, with which there is no certificate."""
     home, names = tube.home, tube.home.anchor.model.limits.names
-    linear = _narrowest_without_remainders(tube)
+    linear = narrowest_without_remainders(tube)
     row = int(np.argmax(linear.linear / home.room))
     needs, room = linear.linear[row], home.room[row]
     if needs > room:
@@ -51,48 +50,48 @@ def explain_tube(tube: SteadyTube) -> str:
     )
 
 
-def _narrowest_without_remainders(tube: SteadyTube) -> SteadyTube:
+def narrowest_without_remainders(tube: TrialTube) -> TrialTube:
     def cost(exponents: np.ndarray) -> float:
         with contextlib.suppress(CertificateError):
-            other = SteadyTube(tube.home, tube.weights * np.exp(exponents))
+            other = TrialTube(tube.home, tube.weights * np.exp(exponents))
             return float(np.linalg.norm(other.linear / tube.home.room, 8))
         return np.inf
 
     best = minimise(cost, np.zeros(len(tube.weights)), _TRIALS)
-    return SteadyTube(tube.home, tube.weights * np.exp(best))
+    return TrialTube(tube.home, tube.weights * np.exp(best))
 
 
-def _largest_source(tube: SteadyTube, row: int) -> str:
-    model, errors = tube.home.anchor.model, tube.errors
-    responses, tail = errors.responses(decayed=1e-2)
-    effects = abs(responses[:, row] @ errors.noise).sum(axis=0)
+def _largest_source(tube: TrialTube, row: int) -> str:
+    model, corner = tube.home.anchor.model, tube.corners[0]
+    effects = corner.responses.to_steady(corner.errors.noise).total[row]
     half = tube.home.anchor.state_scale
     states = abs(model.process_noise / half[:, None]).argmax(axis=0)
     outputs = abs(model.measurement_noise / model.measurement_box[:, None]).argmax(axis=0)
     sources = [f"the noise on {model.limits.names[k]}" for k in states]
     sources += [f"the noise of the sensor y[{k}]" for k in outputs]
     sources += ["the gaps between the actions"] * (len(effects) - len(sources))
-    pushed = errors.pushes(responses, tail).course(tube.home.slopes.push)[:, row].max()
+    pushed = corner.added_by(tube.home.slopes.push)[:, row].max()
     return [*sources, "the parameters and disturbances"][int(np.argmax([*effects, pushed]))]
 
 
-def _most_nonlinear(tube: SteadyTube) -> str:
+def _most_nonlinear(tube: TrialTube) -> str:
     """The states and inputs without whose margins the remainders shrink most."""
     model, added = tube.home.anchor.model, list[float]()
     axes = model.planned_axes(np.union1d(model.dynamics.curved_axes, model.output.curved_axes))
     for axis in axes:
         box = np.where(np.arange(len(tube.linear)) == axis, 0.0, tube.linear)
         added.append((tube.with_remainders(box) / tube.linear).max())
-    chosen = [model.limits.names[axes[k]] for k in np.argsort(added)[:2]]
+    whole, order = (tube.with_remainders(tube.linear) / tube.linear).max(), np.argsort(added)
+    matters = [k for k in order[:2] if k == order[0] or added[k] - 1 < 0.8 * (whole - 1)]
+    chosen = [model.limits.names[axes[k]] for k in matters]
     return " and ".join(chosen) or "its parameters and disturbances"
 
 
-def _fits_with_less_noise(tube: SteadyTube, factor: float) -> bool:
+def _fits_with_less_noise(tube: TrialTube, factor: float) -> bool:
     home, model = tube.home, _quieter(tube.home.anchor.model, factor)
     with contextlib.suppress(CertificateError):
-        frame = Frame(model, home.frame.rows, home.frame.order)
-        quieter = Home(dataclasses.replace(home.anchor, model=model), frame, home.widths)
-        return bool((SteadyTube(quieter, tube.weights).margins() < _COMFORTABLE * home.room).all())
+        quieter = home.changed(anchor=dataclasses.replace(home.anchor, model=model))
+        return bool((TrialTube(quieter, tube.weights).margins() < _COMFORTABLE * home.room).all())
     return False
 
 

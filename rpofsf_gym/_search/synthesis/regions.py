@@ -1,120 +1,90 @@
-"""Sizing the region of a local tube: a smaller one is more linear, but must hold the tube."""
+"""What a design holds for each region, and the laws that lead a plan there."""
 
-import dataclasses
-import itertools
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from ..._native import Indices, machine_code
-from ..._support.errors import CertificateError
-from ..._support.signals import deliver_signals
 from ..._support.validation import Array
-from ..._trusted.intervals.expansion import Expansion, expand
-from ..._trusted.tubes.joint import AllTimeBound, JointErrors
-from ..._trusted.tubes.pushes import push_at
-from ..._trusted.tubes.regional import Core, enclose_cells
+from ..._trusted.limits import NO_LIMIT
+from ..._trusted.tubes.responses import spectral_radius
+from ..riccati import lqr
 from .anchor import Anchor
-from .gains import Enclosures
+from .linear import matrix_power
 
-Gains = tuple[Array, Array]
-
-# A region starts at this many times the margins that it must hold.
-SNUG = 1.6
-_GROWTH = 1.5
-# The largest share of an expanded region that its core takes.
-EXPANDED_CORE = 0.2
+Design = dict[str, Array]
 
 
-def around(anchor: Anchor, axes: Indices, extents: Array) -> Anchor:
-    """With the region cut, along `axes`, to `point +- extents`. A whole turn is no cut."""
-    model, point = anchor.model, anchor.point
-    is_whole_turn = np.append(model.is_angle, [0] * model.m) * (extents >= np.pi) == 1
-    is_cut = np.isin(np.arange(point.size), axes) & ~is_whole_turn
-    region = np.where(is_cut, [point - extents, point + extents], anchor.region)
-    return dataclasses.replace(anchor, region=np.clip(region, *anchor.region))
+class Region(NamedTuple):
+    """Attributes:
+    gains: The tube's feedback and observer gains.
+    braking: The gain with which a planner brakes toward a goal.
+    metric: In which a plan's miss of its goal is measured.
+    core: Rows `low` and `high` of the box in which goals are likely to pass.
+    """
+
+    equilibrium: Array
+    gains: tuple[Array, Array]
+    braking: Array
+    metric: Array
+    core: Array
 
 
-def enclose_region(anchor: Anchor, effort: float) -> Enclosures:
-    """For a few cells at the corners, with the push that a plan ending at the anchor would have."""
-    model, counts = anchor.model, anchor.cell_counts
-    cells = model.cells(counts)
-    finest = [k for k in np.argsort(-counts)[:2] if counts[k] > 1]
-    corners = [
-        np.argmax(cells[:, 0, finest] @ np.array(signs, float))
-        for signs in itertools.product((-1, 1), repeat=len(finest))
-    ]
-    effort *= len(corners) / len(cells)
-    inner = anchor.point + EXPANDED_CORE * (anchor.region - anchor.point)
-    core = Core(anchor.point, inner) if anchor.is_expanded else None
-    believed, parts = enclose_cells(model, anchor.region, cells[corners], effort, core)
-    return Enclosures(parts, believed, push_at(model, anchor.point))
+def region_at(anchor: Anchor, gains: tuple[Array, Array], core: Array, sizes: Array) -> Region:
+    """With a metric that shrinks under the tube's own gain.
 
-
-def remainder_within(anchor: Anchor, snug: float) -> Callable[[Array], Array]:
-    """About that of an expanded region which is `snug` times as wide as some margins."""
-    model, half = anchor.model, anchor.model.limits.half_width
-    step, reading = Expansion(model.dynamics.expandable), Expansion(model.output.expandable)
-    step.point[:], reading.point[:] = anchor.point, anchor.point[: model.n]
-    is_cut = np.isin(np.arange(len(half)), model.planned_axes(np.arange(len(half))))
-    whole = half / np.append(anchor.cell_counts, np.ones(model.m))
-
-    def remainder(margins: Array) -> Array:
-        found = np.zeros(model.n + model.p)
-        for share in (1, EXPANDED_CORE):
-            step.reach[:] = np.where(is_cut, share * snug * margins[: len(half)], whole)
-            reading.reach[:] = step.reach[: model.n]
-            machine_code(expand)(step), machine_code(expand)(reading)
-            found += np.append(step.remainder, reading.remainder)
-        return found
-
-    return remainder
-
-
-def steady_margins(anchor: Anchor, gains: Gains, effort: float) -> Array:
-    """In the anchor's region; infinite if there are none."""
-    deliver_signals()
-    try:
-        parts, believed, push, _ = enclose_region(anchor, effort)
-        assert push is not None
-        bounds = [AllTimeBound(JointErrors(anchor.model, part, *gains, believed)) for part in parts]
-        return np.max(
-            [b.steady_margins + b.pushed(push)[: -anchor.model.n] for b in bounds], axis=0
-        )
-    except CertificateError:
-        return np.full(len(anchor.model.limits.rows), np.inf)
-
-
-def crowding(anchor: Anchor, gains: Gains, effort: float) -> float:
-    """About the largest share of the room that the steady tube takes."""
-    return float(np.linalg.norm(steady_margins(anchor, gains, effort) / anchor.valued_room, 4))
-
-
-def snug_extents(anchor: Anchor, axes: Indices, gains: Gains) -> Array:
-    """Those of a region that just holds its own tube, or the last that had one."""
-    half = anchor.model.limits.half_width
-    extents = 1e-6 * half
-    for _ in range(4):
-        margins = steady_margins(around(anchor, axes, extents), gains, 0.0)[: half.size]
-        extents = np.maximum(SNUG * margins, 1e-3 * half) if np.isfinite(margins).all() else extents
-    return extents
-
-
-def grown_extents(
-    anchor: Anchor, axes: Indices, gains: Gains, extents: Array, effort: float
-) -> Array:
-    """Grow all axes together, and then each alone, while the tube takes no more of the room."""
-    largest = np.minimum(
-        abs(anchor.region - anchor.point).max(axis=0), 4 * anchor.model.limits.half_width
+    A miss counts by how far it takes each state and input, in `sizes`.
+    """
+    n, half = anchor.model.n, anchor.model.limits.half_width
+    own = gains[0] * anchor.state_scale / anchor.input_scale[:, None]
+    closed, onto_points = anchor.a + anchor.b @ own, np.vstack([np.eye(n), own])
+    cost = onto_points.T @ (onto_points * (half / sizes)[:, None] ** 2)
+    rate = max(spectral_radius(closed), 0.5) / 0.9
+    metric = matrix_power(scipy.linalg.solve_discrete_lyapunov(closed.T / rate, cost), 0.5)
+    reach = np.linalg.norm(onto_points @ np.linalg.inv(metric), axis=1).max()
+    return Region(
+        anchor.point, gains, braking_gain(anchor), reach * metric / anchor.state_scale, core
     )
-    least = crowding(around(anchor, axes, extents), gains, effort)
-    for grown in [axes, *axes, *axes]:
-        # Room that costs almost nothing is worth having: plans can end sooner in it.
-        while (extents[grown] < largest[grown]).any():
-            trial = extents.copy()
-            trial[grown] = np.minimum(_GROWTH * extents, np.maximum(largest, extents))[grown]
-            found = crowding(around(anchor, axes, trial), gains, effort)
-            if not found < max(1.01 * least, 0.25):
-                break
-            extents, least = trial, min(found, least)
-    return extents
+
+
+def braking_gain(anchor: Anchor) -> Array:
+    weights, n = (anchor.model.limits.half_width / braking_room(anchor)) ** 2, anchor.model.n
+    return anchor.feedback_in_units(lqr(anchor.a, anchor.b, weights[:n], weights[n:])[0])
+
+
+def design_of(anchor: Anchor, regions: list[Region]) -> Design:
+    """The arrays that all methods share."""
+    model = anchor.model
+    return {
+        "equilibrium": np.array([region.equilibrium for region in regions]),
+        "feedback_gain": np.array([region.gains[0] for region in regions]),
+        "observer_gain": np.array([region.gains[1] for region in regions]),
+        "terminal_gain": np.array([region.braking for region in regions]),
+        "terminal_metric": np.array([region.metric for region in regions]),
+        "terminal_core": np.clip([region.core for region in regions], -NO_LIMIT, NO_LIMIT),
+        "ignored": 1.0 * np.isin(np.arange(model.n), model.ignored),
+        "moving": 1.0 * np.isin(np.arange(model.n), anchor.moving),
+        "pinned": np.array(float(anchor.is_pinned and not anchor.moving)),
+        "gain_weights": np.zeros(2 * model.n + model.m + model.p),
+        "orders": np.ones(2),
+    }
+
+
+def braking_room(anchor: Anchor) -> Array:
+    """The room of each state and input; but no more than braking takes, for a position."""
+    n = anchor.model.n
+    room = np.minimum(anchor.room[: anchor.point.size], anchor.model.limits.half_width)
+    shares = room / anchor.model.limits.half_width
+    # The steps in which full input takes the fastest state across its room.
+    reached, response, steps = np.zeros(n), anchor.b * shares[n:], 0
+    while steps < 200 and (reached < shares[:n]).all():
+        reached = reached + abs(response).sum(axis=1)
+        response = anchor.a @ response
+        steps = steps + 1
+    others = abs(anchor.a - np.diag(anchor.a.diagonal()))
+    is_position = (others.sum(axis=0) < 0.01 * others.sum(axis=1)) & (
+        abs(anchor.a.diagonal() - 1) < 1e-3
+    )
+    covered = max(steps, 10) * (others @ shares[:n] + abs(anchor.b) @ shares[n:])
+    shares[:n] = np.where(is_position, np.minimum(shares[:n], covered), shares[:n])
+    return np.asarray(shares * anchor.model.limits.half_width)

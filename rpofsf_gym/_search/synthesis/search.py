@@ -14,16 +14,21 @@ from ..._trusted.certificate_file import StoredDesign
 from ..._trusted.design import NoRoomError
 from ..._trusted.model import Model, model_of
 from ..._trusted.rounding import NO_ROUNDING
+from ..._trusted.tubes.standstill import FADING, kinds_of
+from ..._trusted.tubes.steady import SteadyTube
+from .accuracy import MOST_WORK_A_STEP, work_of
 from .anchor import Anchor, find_anchor
 from .courses import design_courses, homes_at, narrowest_tube
 from .diagnosis import require_detectable_and_stabilisable
 from .equilibria import find_rest
 from .horizon import LADDER, choose_horizon
-from .joint import Design, design_expanded, design_local, design_reachable
 from .orbits import design_orbit
+from .reachable import design_reachable
 from .refusals import explain_tube
+from .regions import Design
+from .rehearsal import rehearse
 from .standstill import standstills, why_no_standstill
-from .trials import Trials
+from .trials import Trials, affordable
 
 
 def design_lyapunov(anchor: Anchor, progress: Progress) -> Design:
@@ -33,17 +38,16 @@ def design_lyapunov(anchor: Anchor, progress: Progress) -> Design:
     return lyapunov.design_lyapunov(anchor, progress)
 
 
-_DESIGNERS = {
-    "reachable": design_reachable,
-    "local": design_local,
-    "lyapunov": design_lyapunov,
-    "expanded": design_expanded,
-}
 # A tube that takes less of the room than this is not worth trying to beat.
 _ROOMY = 0.3
 # A slower method must leave this many times the freedom.
 _WORTH_THE_TIME = 1.1
 _ORBIT_RUNGS = 8, 12, 20, 30, 50, 80
+_BRAKING_RUNGS = 4, 6, 10, 15, 25, 40, 60
+# The steps of a rehearsal, and the share of them without a new plan that is worth mending.
+_REHEARSED, _SELDOM = 400, 0.03
+# Below this share of the bounds, the horizon may be what holds the plant back.
+_FAR_ENOUGH = 0.7
 _LESS_UNKNOWN = "Narrower parameters or disturbances may also help."
 _OTHER_ENDINGS = (
     ' With method="auto" and no equilibrium, plans may also end in a standstill or on an orbit.'
@@ -70,7 +74,6 @@ def search(
         progress("looking for an equilibrium")
         try:
             model = model_of(system, (), between_samples)
-            model.dynamics.cells(), model.output.cells()
         except CertificateError as error:
             raise SynthesisError(str(error)) from None
         # A state that nothing limits is best left out, if the others can do without its reading.
@@ -109,9 +112,13 @@ def _without_equilibrium(
         raise SynthesisError(failure + _OTHER_ENDINGS * has_no_rest)
     progress("looking for a standstill")
     for home in standstills(model):
-        proof = _proved(model, "local", {"standstill": home}).with_horizon(
-            1 if model.is_discrete else horizon or 1
-        )
+        proof = _proved(model, "local", {"standstill": home})
+        if not model.is_discrete:
+            proof = proof.with_horizon(horizon or 1)
+            if horizon is None and FADING in kinds_of(model, home[model.n :]):
+                proof = _freest_horizon(
+                    proof.with_horizon(_BRAKING_RUNGS[0]), progress, _BRAKING_RUNGS
+                )
         if Trials(proof).starts(stops_at_one=True):
             return proof
     reasons = [failure]
@@ -121,7 +128,10 @@ def _without_equilibrium(
             if design := design_orbit(model, find_rest(model), progress):
                 progress("proving the orbits")
                 proof = _proved(model, "local", design).with_horizon(horizon or _ORBIT_RUNGS[0])
-                return proof if horizon else _freest_horizon(proof, progress, _ORBIT_RUNGS)
+                if horizon:
+                    return proof
+                proof = _freest_horizon(proof, progress, _ORBIT_RUNGS)
+                return _with_more_starts(proof, progress).proof
         except CertificateError as error:
             reasons.append(f"Nor can an orbit: {error}.")
     raise SynthesisError("\n".join(filter(None, reasons)))
@@ -148,70 +158,55 @@ def _best(model: Model, method: str, horizon: int | None, progress: Progress) ->
     if model.is_discrete and model.rounding is None:
         raise SynthesisError(f"{NO_ROUNDING}.")
     anchor = find_anchor(model, must_pin=method == "lyapunov")
-    may_budget, best, failures = method in ("auto", "local"), None, list[str]()
+    chords = (
+        [home.linearised for home in homes_at(anchor)[1:]] if method in ("auto", "local") else []
+    )
     try:
         require_detectable_and_stabilisable(anchor)
     except SynthesisError:
         # In a dead zone the tangents show nothing of what an input does, or a sensor sees.
-        chords = [home.linearised for home in homes_at(anchor)[1:]] if may_budget else []
         require_detectable_and_stabilisable([anchor, *chords][-1])
-    else:
-        best = _on_regions(anchor, method, horizon, progress, failures)
-    if may_budget and (best is None or best.starts == 0):
-        try:
-            found = _on_steady_courses(anchor, horizon, progress)
-            best = found if best is None or found.starts > 0 else best
-        except SynthesisError as error:
-            failures = [str(error)]
-        except (CertificateError, np.linalg.LinAlgError) as error:
-            failures = failures or [f"{error}."]
-    if best is None:
-        failures += [_LESS_UNKNOWN] * bool(model.unknown.any())
-        raise SynthesisError("no certificate was found.\n" + "\n".join(failures))
-    return best
-
-
-def _on_regions(
-    anchor: Anchor, method: str, horizon: int | None, progress: Progress, failures: list[str]
-) -> _Found | None:
-    """With slopes that are enclosed over whole regions. Adds a line to `failures` for each."""
-    model = anchor.model
+        method = "local"
     best: _Found | None = None
+    failures = dict[str, str]()
     # Only a local tube narrows with the parameters' enclosure.
     learns = model.system.stands_for("p").any()
     order = ["local", "reachable"] if learns else ["reachable", "local"]
-    order = [*order, "lyapunov"] if method == "auto" else [method]
-    is_wide = (model.is_discrete or model.has_assumed) and not anchor.is_pinned
-    for name in [*order, *["expanded"] * (is_wide and "local" in order)]:
-        is_enough = best is not None and best.starts > 0 and (learns or best.share < _ROOMY)
-        if is_enough or (
-            name == "lyapunov"
-            and method == "auto"
-            and (best or model.has_assumed or model.is_discrete)
-        ):
-            continue
+    for name in order if method == "auto" else [method]:
+        if best is not None and best.starts > 0 and (learns or best.share < _ROOMY):
+            break
         try:
-            if name == "lyapunov" and not anchor.is_pinned:
-                anchor = find_anchor(model, must_pin=True)
-            design = _DESIGNERS[name](anchor, progress)
-            found = _tried(anchor, name.replace("expanded", "local"), design, horizon, progress)
+            found = _by_method(anchor, name, horizon, progress)
+        except SynthesisError as error:
+            failures[name] = str(error)
+            continue
         except (CertificateError, np.linalg.LinAlgError) as error:
             remedy = f". {_LESS_NOISE}" if isinstance(error, NoRoomError) else ""
-            failures += [f'method "{name}": {error}{remedy}.'] * (name != "expanded")
+            failures[name] = f'method "{name}": {error}{remedy}.'
             continue
         progress("comparing the methods")
         if best is None or found.freedom > _WORTH_THE_TIME * best.freedom:
             best = found
+    if best is None:
+        # The local method is the most general, so its reason is the one that counts.
+        reasons = [
+            failures.get("local") or failures[method],
+            *[_LESS_UNKNOWN] * bool(model.unknown.any()),
+        ]
+        raise SynthesisError("no certificate was found.\n" + "\n".join(reasons))
     return best
 
 
-def _on_steady_courses(anchor: Anchor, horizon: int | None, progress: Progress) -> _Found:
-    """Raises SynthesisError where the tube itself is to blame, and else CertificateError."""
-    progress("tuning the gains for a budget")
-    tube = narrowest_tube(anchor)
+def _by_method(anchor: Anchor, method: str, horizon: int | None, progress: Progress) -> _Found:
+    """Raises SynthesisError where it can explain what is to blame, and else CertificateError."""
+    if method != "local":
+        design = (design_reachable if method == "reachable" else design_lyapunov)(anchor, progress)
+        return _tried(anchor, method, design, horizon, progress)
+    progress("tuning the gains")
+    tube, ladder = narrowest_tube(anchor)
     if (tube.margins() < tube.home.room).all():
         with contextlib.suppress(NoRoomError):
-            design = design_courses(tube, progress)
+            design = design_courses(tube, ladder, progress)
             return _tried(tube.home.linearised, "local", design, horizon, progress)
     progress("looking for the cause")
     raise SynthesisError(explain_tube(tube))
@@ -234,9 +229,19 @@ def _tried(
         )
     if horizon is None and proof.tube.is_local and not anchor.is_pinned:
         proof = _freest_horizon(proof, progress, [k for k in LADDER if k >= proof.horizon][:6])
+    found = _Found(proof, Trials(proof).starts()) if horizon else _with_more_starts(proof, progress)
+    if isinstance(proof.tube, SteadyTube):
+        progress("rehearsing")
+        if (mended := _rehearsed(found.proof, chooses_horizon=horizon is None)) is not found.proof:
+            starts = Trials(mended).starts()
+            found = _Found(mended, starts) if starts >= found.starts / 2 else found
+    return found
+
+
+def _with_more_starts(proof: Proof, progress: Progress) -> _Found:
+    """An env may narrow the initial states at each reset, so missing them is no failure."""
     found = _Found(proof, Trials(proof).starts())
-    # An env may narrow the initial states at each reset, so missing them is no failure.
-    for factor in () if horizon else (1.5, 2.5, 4):
+    for factor in 1.25, 1.5, 2, 2.5, 4:
         longer = next((steps for steps in LADDER if steps >= factor * proof.horizon), None)
         if found.starts == 1 or longer is None:
             break
@@ -245,6 +250,34 @@ def _tried(
         if starts > found.starts + 0.1 or starts == 1:
             found = _Found(proof.with_horizon(longer), starts)
     return found
+
+
+def _rehearsed(proof: Proof, chooses_horizon: bool) -> Proof:
+    """A model may bend far more along a manoeuvre than at rest. Where plans then fail, try a higher
+    order along them, and a shorter horizon, which keeps manoeuvres milder."""
+    steps = affordable(proof, _REHEARSED)
+    found = rehearse(proof, steps)
+    while found.missed > _SELDOM and (finer := _to_a_higher_order(proof)):
+        if not (other := rehearse(finer, steps)).missed < 0.7 * found.missed:
+            break
+        proof, found = finer, other
+    shorter = [proof.with_horizon(k) for k in LADDER if k <= 0.7 * proof.horizon]
+    longer = [proof.with_horizon(k) for k in LADDER if k >= 2.5 * proof.horizon]
+    if chooses_horizon and found.missed > 2 * _SELDOM and shorter:
+        return shorter[-1] if rehearse(shorter[-1], steps).missed < found.missed / 2 else proof
+    if chooses_horizon and found.reached < _FAR_ENOUGH and longer:
+        return longer[0] if rehearse(longer[0], steps).reached > 1.25 * found.reached else proof
+    return proof
+
+
+def _to_a_higher_order(proof: Proof) -> Proof | None:
+    orders = np.maximum(proof.design["orders"], proof.design["orders"][0] + 1)
+    with contextlib.suppress(CertificateError):
+        stored = StoredDesign("local", proof.horizon, proof.design | {"orders": orders})
+        finer = Proof(proof.system, stored)
+        if isinstance(finer.tube, SteadyTube) and work_of(finer.tube.frame) <= MOST_WORK_A_STEP:
+            return finer
+    return None
 
 
 def _freest_horizon(proof: Proof, progress: Progress, rungs: Sequence[int]) -> Proof:
@@ -258,7 +291,7 @@ def _freest_horizon(proof: Proof, progress: Progress, rungs: Sequence[int]) -> P
     first = next(k for k, freedom in enumerate(freedoms) if freedom >= 0.98 * max(freedoms))
     # Passing from region to region takes a little longer than stopping in one.
     spare = (
-        proof.tube.ending.regions > 1
+        len(proof.tube.ending.homes) > 1
         and first > 0
         and freedoms[first + 1 :][:1] >= [0.95 * freedoms[first]]
     )

@@ -8,8 +8,8 @@ import numpy as np
 from ..._model.scales import start_of
 from ..._model.structure import held_input
 from ..._support.validation import Array
-from ..._trusted.endings.standstill import Standstill
 from ..._trusted.model import Model
+from ..._trusted.tubes.standstill import FADING, SETTLING, kinds_of
 
 _MOST_TRIED = 256
 
@@ -18,7 +18,8 @@ def standstills(model: Model) -> Iterator[Array]:
     """Points `(x, u)` at which every state that is not still or free decays."""
     for inputs in _inputs(model):
         home = np.append(start_of(model.system), inputs)
-        settling = np.flatnonzero(Standstill(model, home).is_settling)
+        settling = np.flatnonzero(np.isin(kinds := kinds_of(model, inputs), [SETTLING, FADING]))
+        home[: model.n] *= kinds != FADING
         slopes = abs(model.dynamics.slope_at(home))[np.ix_(settling, settling)]
         if np.isfinite(slopes).all() and abs(np.linalg.eigvals(slopes)).max(initial=0) < 1 - 1e-6:
             yield home
@@ -28,8 +29,8 @@ def why_no_standstill(model: Model) -> str:
     """If only noise is in the way, a sentence that says so; else an empty one."""
     noise, names = abs(model.process_noise).sum(axis=1), model.limits.names
     for inputs in _inputs(model):
-        is_unchanged = held_input(model.dynamics.graph, inputs)[0]
-        is_settling = Standstill(model, np.append(start_of(model.system), inputs)).is_settling == 1
+        is_unchanged = held_input(model.dynamics.graph, inputs).is_unchanged
+        is_settling = kinds_of(model, inputs) == SETTLING
         if (drifting := np.flatnonzero(is_unchanged & is_settling)).size:
             listed = ", ".join(f"{names[k]} by {noise[k]:.3g}" for k in drifting)
             return (

@@ -1,46 +1,90 @@
 """The steady tube around one home as the budget will find it, and the gains that make it narrow."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..._native import machine_code
 from ..._support.errors import CertificateError
 from ..._support.validation import Array
-from ..._trusted.intervals.expansion import Expansion, expand
+from ..._trusted.plan import Law
 from ..._trusted.tubes.frames import Frame
-from ..._trusted.tubes.joint import JointErrors
-from ..._trusted.tubes.steady import slopes_at_home
+from ..._trusted.tubes.responses import LinearErrors, spectral_radius
+from ..._trusted.tubes.steady import HomeSlopes, PushedErrors, slopes_at
 from ..riccati import kalman, lqr
 from .anchor import Anchor
+from .atlas import neighbours
 from .evolution import minimise
-from .linear import spectral_radius
 
 # The budget guesses a box this much wider than the tube, and a plan's own tube adds a little.
 SPARE = 1.05
 # A new plan starts from the estimator's box, about this share of the linear observer's bound.
 _TYPICAL_START = 0.6
+# The weight on how far from the home the gains still serve.
+_ROBUSTNESS = 1.0
 _USUAL_LEVEL, _HOPELESS, _SAMPLES = 100.0, 1e3, 200
+_NO_DECAY = "no gains were found that make the errors decay"
 _ROUNDS, _TUNING_ROUNDS, _TRIALS_PER_WEIGHT, _MOST_TRIALS = 40, 5, 60, 700
 
 
 class Home:
-    """The model around an anchor, with its slopes taken on `widths`."""
+    """The model around an anchor, with its slopes taken on `widths`.
 
-    def __init__(self, anchor: Anchor, frame: Frame, widths: Array) -> None:
-        model, self.anchor, self.frame, self.widths = anchor.model, anchor, frame, widths
-        self.slopes = slopes_at_home(model, frame, anchor.point, widths)
-        self.a, self.b = np.hsplit(self.slopes.enclosed.dynamics.middle, [model.n])
-        self.c = self.slopes.enclosed.output.middle
-        self._framed = np.vsplit(self.slopes.framed, [model.n])
-        self._expansions = Expansion(frame.dynamics), Expansion(frame.output)
+    Attributes:
+        counts: Into how many cells each parameter is cut.
+        corners: For a few cells at the corners of their range, the point and the slopes there.
+    """
+
+    def __init__(self, anchor: Anchor, frame: Frame, widths: Array, counts: Array) -> None:
+        model, self.anchor, self.frame = anchor.model, anchor, frame
+        self.widths, self.counts, self.room = widths, counts, anchor.whole_room
+        self.slopes = slopes_at(model, frame, anchor.point, widths, counts)
+        (self.a, self.b), self.c = np.hsplit(self.slopes.step, [model.n]), self.slopes.seen
+        self.corners = [
+            (point, slopes_at(model, frame, point, widths, counts)) for point in self._corners()
+        ] or [(anchor.point, self.slopes)]
+        self._subdivisions = frame.subdivisions()
         self._is_own = np.append(model.is_assumed == 0, [True] * model.m)
         self._swing = np.append(np.zeros(len(widths) - len(model.carried)), 2 * model.carried)
-        self._expand, self.room = machine_code(expand), anchor.whole_room
 
-    def with_frame(self, rows: Array, order: int) -> "Home":
-        return Home(self.anchor, Frame(self.anchor.model, rows, order), self.widths)
+    def _corners(self) -> Iterator[Array]:
+        model, counts, point = self.anchor.model, self.counts, self.anchor.point
+        cells, finest = (
+            model.cell_middles(counts),
+            [k for k in np.argsort(-counts)[:2] if counts[k] > 1],
+        )
+        for signs in itertools.product((-1.0, 1.0), repeat=len(finest)) if finest else ():
+            cell = cells[np.argmax(cells[:, finest] @ np.array(signs))]
+            yield np.append(np.where(model.is_fixed, cell, point[: model.n]), point[model.n :])
+
+    @functools.cached_property
+    def spread(self) -> Array:
+        """How much the slopes of `[frame @ f; h]` differ at the equilibria nearby."""
+        anchor, model, own = self.anchor, self.anchor.model, self.slopes.framed
+        found = [0 * own]
+        for point in neighbours(anchor):
+            with contextlib.suppress(CertificateError):
+                found.append(
+                    abs(slopes_at(model, self.frame, point, self.widths, self.counts).framed - own)
+                )
+        return np.asarray(np.mean(found, axis=0) * len(found) / max(len(found) - 1, 1))
+
+    def changed(
+        self,
+        frame: Frame | None = None,
+        widths: Array | None = None,
+        counts: Array | None = None,
+        anchor: Anchor | None = None,
+    ) -> "Home":
+        return Home(
+            anchor or self.anchor,
+            frame or self.frame,
+            self.widths if widths is None else widths,
+            self.counts if counts is None else counts,
+        )
 
     @property
     def has_tangents(self) -> bool:
@@ -71,27 +115,41 @@ class Home:
 
     def reach(self, margins: Array) -> Array:
         model, reach = self.anchor.model, margins[: len(self.widths)] + self._swing
-        reach[: model.n] = np.where(model.is_assumed, model.unknown, reach[: model.n])
+        reach[: model.n] = np.where(model.is_assumed, model.unknown / self.counts, reach[: model.n])
         return reach
 
-    def missed(self, margins: Array, goal: Array | None = None) -> Array:
+    def missed(self, margins: Array, goal: Array, slopes: HomeSlopes) -> Array:
         """What the slopes leave out of `[frame @ f; h]`, within these margins of a goal."""
-        goal, reach, found = self.anchor.point if goal is None else goal, self.reach(margins), []
-        for expansion, slopes in zip(self._expansions, self._framed, strict=True):
-            size = len(expansion.point)
-            expansion.point[:], expansion.reach[:] = goal[:size], reach[:size]
-            self._expand(expansion)
-            mismatch = abs(expansion.slope - slopes[:, :size]) @ (reach * self._is_own)[:size]
-            found.append(expansion.remainder + mismatch)
+        reach, found, n = self.reach(margins), [], self.anchor.model.n
+        for cut, framed in zip(
+            self._subdivisions, (slopes.framed[:n], slopes.framed[n:]), strict=True
+        ):
+            size = len(cut.splits)
+            expansion = cut.at(goal[:size], reach[:size])
+            mismatch = abs(expansion.slope - framed[:, :size]) @ (reach * self._is_own)[:size]
+            if len(cut.offsets) > 1:
+                found.append(
+                    expansion.remainder + mismatch + abs(expansion.value - self._value(goal, size))
+                )
+            else:
+                found.append(expansion.remainder + mismatch)
         found[0] *= self._is_own[: len(found[0])]
         return np.nan_to_num(np.concatenate(found), nan=1e100, posinf=1e100)
+
+    def _value(self, goal: Array, size: int) -> Array:
+        model = self.anchor.model
+        if size == model.n:
+            return model.output.value.at(goal[:size])
+        return np.asarray(self.frame.rows @ model.dynamics.value.at(goal))
 
     def first_weights(self) -> Array:
         """For states and inputs by their room, and for the noises by their size."""
         anchor, model, push = self.anchor, self.anchor.model, self.slopes.push
         size = anchor.point.size
         pushed = push.varying + 0.3 * abs(push.steady).sum(axis=1)
-        pushed = pushed + np.minimum(self.missed(0.1 * self.room), self.slopes.remainder + pushed)
+        pushed = pushed + np.minimum(
+            self.missed(0.1 * self.room, anchor.point, self.slopes), self.slopes.remainder + pushed
+        )
         process = (model.process_box + pushed[: model.n]) / anchor.state_scale
         sensor = (model.measurement_box + pushed[model.n :]) / anchor.output_scale
         process += 0.01 * max(process.max(), 0.1 * sensor.min())
@@ -100,7 +158,7 @@ class Home:
         return np.append(self.room[:size] ** -2, noises**2)
 
 
-class SteadyTube:
+class TrialTube:
     """With the LQR and Kalman gains of these weights.
 
     Attributes:
@@ -119,37 +177,43 @@ class SteadyTube:
                 lqr(home.a, home.b, states, inputs)[0],
                 kalman(home.a, home.c, process, sensor)[0],
             )
-            slopes = home.slopes.enclosed
-            self.errors = errors = JointErrors(
-                model, slopes, *self.gains, slopes, home.frame.directions
-            )
-            if not spectral_radius(errors.transition) < 1 - 1e-4:
-                raise np.linalg.LinAlgError
         except np.linalg.LinAlgError:
-            raise CertificateError("no gains were found that make the errors decay") from None
-        responses, tail = errors.responses(decayed=1e-2)
-        noise, growth, _ = errors.effects(responses, tail)
-        pushes = errors.pushes(responses, tail)
-        # Gains should also serve far out along a state with no close bounds.
-        steps = noise.steps + _USUAL_LEVEL * growth.steps
-        added = np.cumsum(steps, axis=0) - steps + pushes.course(home.slopes.push)
-        steady = added.max(axis=0) + noise.later
-        self.linear = steady[:-n] + errors.offsets
-        self._per_push = (pushes.varying[-1] + pushes.later)[:-n]
+            raise CertificateError(_NO_DECAY) from None
+        law = Law(*(part[None] for part in (*self.gains, home.slopes.step, home.slopes.seen)))
+        self.corners, found = list[PushedErrors](), []
+        for _, slopes in home.corners:
+            errors = LinearErrors(model, law, slopes.step[None], slopes.seen[None])
+            if not spectral_radius(errors.transition[0]) < 1 - 1e-4:
+                raise CertificateError(_NO_DECAY)
+            self.corners.append(PushedErrors(home.frame, errors, decayed=1e-2))
+            found.append(self._without_remainders(self.corners[-1]))
+        self._linears = np.array([each[0] for each in found])
+        self.linear, self.peak, self.first = np.max(found, axis=0)
+        self._per_push = np.array([corner.pushes.total[:-n] for corner in self.corners])
         # On a tube as narrow as the linear one, a step such as friction looks unbounded.
-        self._guess = self.linear + self._per_push @ home.slopes.remainder
-        free, is_own = abs(responses[:, :, :n] + responses[:, :, n:]), model.is_assumed == 0
+        self._guess = self.linear + self._per_push[0] @ home.slopes.remainder
+
+    def _without_remainders(self, corner: PushedErrors) -> tuple[Array, Array, Array]:
+        home, model, n = self.home, self.home.anchor.model, self.home.anchor.model.n
+        # Gains should also serve far out along a state with no close bounds.
+        far_out = np.append(np.zeros(n), _USUAL_LEVEL * model.reading_growth)
+        push = home.slopes.push._replace(varying=home.slopes.push.varying + far_out)
+        added = corner.noise.added + corner.added_by(push)
+        steady = added.max(axis=0) + corner.noise.later
+        linear = steady[:-n] + model.cast_margins
+        free, is_own = abs(corner.responses.free[0] @ corner.errors.start), model.is_assumed == 0
         is_own[list(model.ignored)] = False
-        self.peak, self.first = (
-            np.maximum((free @ (radius * is_own) + added).max(axis=0)[:-n], self.linear)
+        peak, first = (
+            np.maximum((free @ (radius * is_own) + added).max(axis=0)[:-n], linear)
             for radius in (_TYPICAL_START * steady[-n:], home.anchor.start.radius)
         )
+        return linear, peak, first
 
-    def margins(self, added: Array | float = 0.0, goal: Array | None = None) -> Array:
+    def margins(self, added: Array | float = 0.0, shift: Array | float = 0.0) -> Array:
         """With the remainders on the tube itself, widened by `added`; infinite if they run away."""
         margins = self._guess
         for _ in range(_ROUNDS):
-            needed = self.with_remainders(SPARE * margins + added, goal)
+            needed = self.with_remainders(SPARE * margins + added, shift)
             if (needed <= 1.005 * margins).all():
                 return needed
             if not (needed < 3 * self.home.room).all():
@@ -157,11 +221,14 @@ class SteadyTube:
             margins = np.maximum(needed, margins)
         return np.full(len(margins), np.inf)
 
-    def with_remainders(
-        self, box: Array, goal: Array | None = None, home: Home | None = None
-    ) -> Array:
-        """With those on a box around a goal. Another `home` must have the same rows for a frame."""
-        return np.asarray(self.linear + self._per_push @ (home or self.home).missed(box, goal))
+    def with_remainders(self, box: Array, shift: Array | float = 0.0) -> Array:
+        """With those on a box around a goal that lies `shift` from the home."""
+        missed = [
+            self.home.missed(box, point + shift, slopes) for point, slopes in self.home.corners
+        ]
+        return np.asarray(
+            (self._linears + np.einsum("crp,cp->cr", self._per_push, missed)).max(axis=0)
+        )
 
     def principal_frame(self) -> Array:
         """Rows along which the remainders on the tube are uncorrelated, weighed by their harm."""
@@ -174,7 +241,7 @@ class SteadyTube:
             model.dynamics.slope_at(point) if home.has_tangents else np.hstack([home.a, home.b])
         )
         remainders = np.nan_to_num(moved - model.dynamics.value.at(point) - offsets @ tangent.T)
-        harms = np.linalg.norm(self._per_push[:, :n] / self.linear[:, None], axis=0)
+        harms = np.linalg.norm(self._per_push[0, :, :n] / self.linear[:, None], axis=0)
         # Each row in turn, the most harmful first, is taken out of those that are left.
         frame, left = np.eye(n), list(np.flatnonzero(model.dynamics.bends.any(axis=1)))
         while len(left) > 1:
@@ -194,6 +261,11 @@ class SteadyTube:
                     remainders[:, row], frame[row] = rest, frame[row] - share * frame[first]
         return frame
 
+    def _feedback_of_spread(self) -> float:
+        """The gain with which the slopes at a goal nearby would feed back on the tube."""
+        size = len(self.home.widths)
+        return spectral_radius(self._per_push[0, :size] @ self.home.spread)
+
     def cost(self) -> float:
         """About the log of the largest share of the room, plus how fast the tube still grows."""
         margins, room, growths = self._guess, self.home.room, []
@@ -212,13 +284,14 @@ class SteadyTube:
             + 2 * np.log(np.maximum(margins / (0.8 * room), 1.0)).max()
             + 2 * np.minimum(too_wide**2, 0.5 * too_wide).max()
             + 0.3 * growths[0]
+            + _ROBUSTNESS * np.log1p(2 * self._feedback_of_spread())
             + 8 * min(growths[-1], 0.7)
         )
 
 
 def cost_of(home: Home, weights: Array) -> float:
     try:
-        return float(np.nan_to_num(SteadyTube(home, weights).cost(), nan=_HOPELESS))
+        return float(np.nan_to_num(TrialTube(home, weights).cost(), nan=_HOPELESS))
     except CertificateError:
         return _HOPELESS
 
@@ -238,5 +311,5 @@ def refined_weights(home: Home, weights: Array) -> Array:
     def scaled(exponents: Array) -> Array:
         return np.asarray(weights * np.exp(exponents.clip(-12, 12)))
 
-    trials = min(_TRIALS_PER_WEIGHT * len(weights), _MOST_TRIALS)
+    trials = min(_TRIALS_PER_WEIGHT * len(weights), _MOST_TRIALS) // (1 + (len(home.corners) > 1))
     return scaled(minimise(lambda x: cost_of(home, scaled(x)), np.zeros(len(weights)), trials))

@@ -5,11 +5,24 @@ import numpy as np
 from ..._model.scales import start_of, usual_box
 from ..._trusted.certificate import Proof
 from ..._trusted.plan import Estimate
+from ..._trusted.tubes.local import LocalTube
 from ..planning.planner import Planner
 from ..planning.refusal import explain_refusal
+from .accuracy import work_of
 from .anchor import first_estimate, usual_radius
+from .rehearsal import rehearse
 
 _STARTS, _STATES, _SOLVES, _CONTEXTS = 16, 120, 12, 24
+# Where a step of a proof takes more work than this, fewer are tried.
+_USUAL_WORK, _LEAST_SHARE = 20_000, 0.2
+# A certificate is cramped beyond this share of some room, or of a rehearsal's steps with no plan.
+_CRAMPED, _REHEARSED = 0.9, 100
+
+
+def affordable(proof: Proof, count: int) -> int:
+    tube = proof.tube
+    work = work_of(tube.frame) * tube.cell_counts.prod() if isinstance(tube, LocalTube) else 1.0
+    return int(count * np.clip(_USUAL_WORK / work, _LEAST_SHARE, 1))
 
 
 class Trials:
@@ -65,14 +78,38 @@ class Trials:
         self.has_plan(estimate.centre, estimate.radius, solves=0)
         return explain_refusal(self._planner, self._context)
 
+    def cramping(self) -> str | None:
+        """Why the agent has almost no freedom; None if it has some."""
+        tube, limits = self._proof.tube, self._model.limits
+        room = limits.room(tube.ending.homes[0])
+        shares = (
+            tube.steady_margins[0] / np.where(room > 0, room, np.inf) * (not tube.ending.is_exact)
+        )
+        if shares.max() > _CRAMPED:
+            name = limits.names[int(shares.argmax())]
+            return (
+                f"it leaves the agent almost no freedom: the margin for noise takes "
+                f"{shares.max():.0%} of the room on {name}. Widen that limit, or lessen the noise."
+            )
+        if (
+            tube.is_local
+            and rehearse(self._proof, affordable(self._proof, _REHEARSED)).missed > _CRAMPED
+        ):
+            return (
+                "it leaves the agent almost no freedom: in a short trial, almost no step had a new "
+                "plan. Lessen the noise, or narrow initial_state or the parameters."
+            )
+        return None
+
     def freedom(self) -> float:
         """The share of all states that have a plan, less a little for the room that it takes."""
         model, plan = self._model, self._planner.checker.accepted
         radius = usual_radius(model)
         is_limited, shares = np.isfinite(model.limits.high) | np.isfinite(model.limits.low), []
-        for state in np.random.default_rng(0).uniform(*usual_box(model.system), (_STATES, model.n)):
+        count = affordable(self._proof, _STATES)
+        for state in np.random.default_rng(0).uniform(*usual_box(model.system), (count, model.n)):
             state = np.where(model.unknown > 0, start_of(model.system), state)
             if self.has_plan(state, radius, _SOLVES):
                 widest = (plan.margins[: plan.steps + 1] / model.limits.scale)[:, is_limited].max()
                 shares.append(1 - 0.3 * min(widest, 1.0))
-        return sum(shares) / _STATES
+        return sum(shares) / count

@@ -10,7 +10,7 @@ from ..._native import Matrix, Record, Vector, native
 from ..._support.errors import CertificateError
 from ..._support.symbolic import Shared
 from ..._support.validation import Array
-from ..endings.equilibria import inverse_metric
+from ..ending import inverse_metric
 from ..model import SLACK, Enclosed, Model, with_box
 
 _MOST_ENUMERATED = 10

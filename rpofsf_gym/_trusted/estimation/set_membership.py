@@ -19,7 +19,7 @@ from ..intervals.expansion import Expansion, expand
 from ..model import SINGLE, Model, with_box
 from ..plan import copy
 from .base import Estimator
-from .shaving import shave
+from .shaving import Shaver, shave
 from .state_set import ULPS, StateSet, centre_box, cut, from_box, retire, tighten_box, transform
 
 _STEPS_KEPT = 6
@@ -38,6 +38,7 @@ class SetEstimator(Estimator):
     """
 
     states: StateSet
+    shaver: Shaver
     dynamics: Expansion
     output: Expansion
     process: Matrix
@@ -63,13 +64,11 @@ class SetEstimator(Estimator):
         self.per_step = self.process.shape[1] + model.p + len(self.fixed)
         self.states = StateSet(model.n, _STEPS_KEPT * self.per_step)
         self.excess = np.zeros(model.p)
-        self.needs_shaving = not model.output.is_affine or bool(model.is_wrapped.any())
+        self.shaver = Shaver(model)
         self._start, self._advance = machine_code(start), machine_code(advance)
 
     def reset(self, prior: Box) -> None:
         self.fault, self.contradicted = None, False
-        if self.needs_shaving:
-            prior = shave(self.model, prior, self.measurement)
         self.states.low[:], self.states.high[:] = prior
         if not self._start(self):
             self.review()
@@ -109,6 +108,7 @@ def start(estimator: SetEstimator) -> bool:
     states.is_trusted, estimator.inflation, estimator.block = True, 1.0, 0
     estimator.estimate.turns = 0.0
     copy(estimator.measurement, estimator.newest)
+    shave(estimator.shaver, states.low, states.high, estimator.newest)
     # Each pass expands the output over the narrower box that the last one left.
     for _ in range(_MOST_PASSES):
         _wrap_angles(estimator)

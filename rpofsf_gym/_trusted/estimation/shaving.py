@@ -4,41 +4,84 @@ The box is cut into slices along one state at a time. A slice is dropped if no s
 the measurement, by interval arithmetic.
 """
 
+import math
+
 import numpy as np
 
-from ..._support.validation import Array, Box
+from ..._native import Indices, Record, Vector, native
+from ..intervals.tape import Enclosure, output_bounds, propagate
 from ..model import SINGLE, Model
 
-_SLICES, _ROUNDS = 32, 3
+_SLICES, _ROUNDS, _TURN = 32, 3, 2 * math.pi
 
 
-def shave(model: Model, prior: Box, measurement: Array) -> Box:
-    """A box that holds every state of `prior` that fits. If none does, one that the cuts refute."""
-    low, high = (end.copy() for end in prior)
-    is_circle = (model.is_angle == 1) & (high - low >= 2 * np.pi - 1e-5)
-    low[is_circle], high[is_circle] = -np.pi - 1e-9, np.pi + 1e-9
-    width = model.measurement_box + SINGLE * abs(measurement)
-    is_hard = model.output.bends.any(axis=0) | model.output.reads[model.is_wrapped == 1].any(axis=0)
-    for axis in np.tile(np.flatnonzero(is_hard & (high > low)), _ROUNDS):
-        edges = np.linspace(low[axis], high[axis], _SLICES + 1)
-        lows, highs = np.tile(low, (_SLICES, 1)), np.tile(high, (_SLICES, 1))
-        lows[:, axis], highs[:, axis] = edges[:-1], edges[1:]
-        least, most = model.output.expandable.tape.enclose(lows, highs)
-        with np.errstate(invalid="ignore"):
-            least, most = least - measurement - width, most - measurement + width
-            misses_turn = np.floor(most / (2 * np.pi)) < least / (2 * np.pi)
-            misses = np.where(model.is_wrapped, misses_turn, (least > 0) | (most < 0))
-        kept = np.flatnonzero(~(misses & np.isfinite(measurement)).any(axis=1))
-        if not kept.size:
-            low[axis], high[axis] = edges[:2]
-            break
-        start, end = edges[kept[0]], edges[kept[-1] + 1]
-        gaps = np.diff(kept)
-        if model.is_angle[axis] and gaps.size:
-            # The other way round the circle may be shorter.
-            after = int(gaps.argmax())
-            other = edges[kept[after + 1]], edges[kept[after] + 1] + 2 * np.pi + 1e-9
-            if other[1] - other[0] < end - start and edges[-1] - edges[0] < 2 * np.pi + 1e-6:
-                start, end = min(other[0], start + 2 * np.pi - 1e-9), max(other[1], end)
-        low[axis], high[axis] = start, end
-    return low, high
+class Shaver(Record):
+    """`axes` are the states that the output reads in such a way."""
+
+    model: Model
+    axes: Indices
+    output: Enclosure
+    noise: Vector
+
+    def __init__(self, model: Model) -> None:
+        reads_turns = model.output.reads[model.is_wrapped == 1].any(axis=0)
+        self.model, self.axes = model, np.flatnonzero(model.output.bends.any(axis=0) | reads_turns)
+        self.output, self.noise = Enclosure(model.output.expandable.tape), model.measurement_box
+
+
+@native
+def shave(shaver: Shaver, low: Vector, high: Vector, measurement: Vector) -> None:
+    """Leave a box that holds every state that fits. If none does, one that the cuts refute."""
+    for i in range(len(low) if len(shaver.axes) > 0 else 0):
+        if shaver.model.is_angle[i] and high[i] - low[i] >= _TURN - 1e-5:
+            low[i], high[i] = -math.pi - 1e-9, math.pi + 1e-9
+    for k in range(_ROUNDS * len(shaver.axes)):
+        axis = shaver.axes[k % len(shaver.axes)]
+        if high[axis] > low[axis] and not _shave_along(shaver, axis, low, high, measurement):
+            return
+
+
+@native
+def _shave_along(shaver: Shaver, axis: int, low: Vector, high: Vector, measurement: Vector) -> bool:
+    """False if no slice fits."""
+    least, most, output = low[axis], high[axis], shaver.output
+    for i in range(len(low)):
+        output.low[i], output.high[i] = low[i], high[i]
+    # The first and last slices that fit, and the longest run between them that does not.
+    first = last = -1
+    gap_start = gap_end = 0
+    for k in range(_SLICES):
+        output.low[axis], output.high[axis] = _edge(least, most, k), _edge(least, most, k + 1)
+        if _may_give(shaver, measurement):
+            if last >= 0 and k - last - 1 > gap_end - gap_start:
+                gap_start, gap_end = last + 1, k
+            first, last = k if first < 0 else first, k
+    start, end = _edge(least, most, max(first, 0)), _edge(least, most, max(last, 0) + 1)
+    if shaver.model.is_angle[axis] and gap_end > gap_start and most - least < _TURN + 1e-6:
+        # The other way round the circle may be shorter.
+        other_start, other_end = _edge(least, most, gap_end), _edge(least, most, gap_start) + _TURN
+        if other_end - other_start < end - start:
+            start, end = min(other_start, start + _TURN - 1e-9), max(other_end + 1e-9, end)
+    low[axis], high[axis] = start, end
+    return first >= 0
+
+
+@native
+def _edge(least: float, most: float, k: int) -> float:
+    return most if k == _SLICES else least + k * ((most - least) / _SLICES)
+
+
+@native
+def _may_give(shaver: Shaver, measurement: Vector) -> bool:
+    propagate(shaver.output)
+    for j in range(len(measurement)):
+        width = shaver.noise[j] + SINGLE * abs(measurement[j])
+        least, most = output_bounds(shaver.output, j)
+        least, most = least - measurement[j] - width, most - measurement[j] + width
+        if shaver.model.is_wrapped[j]:
+            misses = np.floor(most / _TURN) < least / _TURN
+        else:
+            misses = least > 0 or most < 0
+        if misses and math.isfinite(measurement[j]):
+            return False
+    return True

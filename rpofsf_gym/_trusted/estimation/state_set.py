@@ -17,7 +17,7 @@ import numpy as np
 
 from ..._native import Matrix, Record, Vector, WideMatrix, WideVector, native
 from ..._native.lanes import blocks, lanes, wide
-from ..tubes.zonotope import add_rows, clear, half_width, product
+from ..tubes.zonotope import clear, combine, half_width, product
 
 ULPS = 2.0**-45
 
@@ -118,7 +118,7 @@ def transform(states: StateSet, slope: Matrix, value: Vector) -> None:
     """Map the centre, the generators and the ellipsoid by `value + slope (x - middle)`."""
     n, count, shape, spare = len(value), states.count, states.shape, states.spare_shape
     for i in range(n):
-        add_rows(states.spare_generators[i], 0.0, 1.0, slope[i], states.generators, 0, n, count)
+        combine(states.spare_generators[i], False, 1.0, slope[i], 0, states.generators, count)
         centre, terms, slop = value[i], abs(value[i]), 0.0
         for j in range(n):
             centre += slope[i, j] * (states.centre[j] - states.middle[j])
@@ -158,7 +158,7 @@ def cut(
     """
     n, count, shape, gain = len(row), states.count, states.shape, states.gain
     centre_box(states)
-    add_rows(states.seen, 0.0, 1.0, row, states.generators, 0, n, count)
+    combine(states.seen, False, 1.0, row, 0, states.generators, count)
     expected = in_box = box_reach = slop = squares = sigma = 0.0
     terms = abs(reading) + width
     for i in range(n):

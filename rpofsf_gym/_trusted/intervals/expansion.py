@@ -44,6 +44,7 @@ from ..._support.symbolic import Shared
 from .operations import (
     COMMON,
     WAVES,
+    WIDE_WAVE,
     Local,
     chord,
     common_operation,
@@ -250,7 +251,10 @@ def _forward(expansion: Expansion) -> None:
             value, slope_a, slope_b, residual = tangent
             if is_higher and (kind == IS_OTHER or operation == DIV or operation == INV):
                 value, slope_a, slope_b, residual = _closest(expansion, k, tangent)
-            has_series = is_higher and slope_a == tangent[1] and slope_b == tangent[2]
+            is_tangent = not (kind == IS_WAVE and da > WIDE_WAVE)
+            has_series = (
+                is_higher and is_tangent and slope_a == tangent[1] and slope_b == tangent[2]
+            )
             partials[node, 0], partials[node, 1] = slope_a, slope_b
         span = 0.0 if function.is_argument[k] else abs(slope_a) * spans[i] + abs(slope_b) * spans[j]
         for c in range(blocks(terms) if function.is_argument[k] else 0):

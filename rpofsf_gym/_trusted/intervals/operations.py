@@ -55,6 +55,8 @@ Local: TypeAlias = tuple[float, float, float, float]
 
 COMMON = frozenset((MUL, SQ, DIV, INV, EXP))
 WAVES = frozenset((SIN, COS))
+# Beyond this reach, a constant misses a wave by less than its tangent does.
+WIDE_WAVE = 2.0
 
 
 @native
@@ -79,6 +81,8 @@ def common_operation(operation: int, a: float, b: float, da: float, db: float) -
 def wave_operation(operation: int, sine: float, cosine: float, da: float) -> Local:
     """Those in `WAVES`, given the argument's sine and cosine."""
     value, slope = (sine, cosine) if operation == SIN else (cosine, -sine)
+    if da > WIDE_WAVE:
+        return value, 0.0, 0.0, 1 + abs(value)
     curvature = min(abs(value) + da, 1.0)
     return value, slope, 0.0, curvature * da * da / 2
 

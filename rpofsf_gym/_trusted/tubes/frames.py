@@ -14,6 +14,7 @@ from ..._support.errors import CertificateError
 from ..._support.symbolic import Shared, dense_function
 from ..._support.validation import Array
 from ..intervals.expansion import Expandable, Expansion
+from ..intervals.subdivision import Subdivision
 from ..model import SLACK, Model
 
 # Within this, in half-widths, the inverse's rounding stays within an expansion's own allowance.
@@ -24,6 +25,7 @@ class Frame(Record, Shared):
     """Attributes:
     slanted: The directions that are not a state's own.
     dynamics: `rows @ f`, and `output` `h`, to the given order.
+    splits: Into how many parts each entry of `(x, u)` is cut for an expansion.
     """
 
     rows: Matrix
@@ -32,7 +34,8 @@ class Frame(Record, Shared):
     dynamics: Expandable
     output: Expandable
 
-    def __init__(self, model: Model, rows: Array, order: int) -> None:
+    def __init__(self, model: Model, rows: Array, order: int, splits: Array | None = None) -> None:
+        self.splits = np.ones(model.n + model.m) if splits is None else splits
         half, is_mixed = model.limits.half_width[: model.n], rows != np.eye(model.n)
         scaled = rows * half / half[:, None]
         sizes = np.linalg.svd(scaled, compute_uv=False)
@@ -52,11 +55,22 @@ class Frame(Record, Shared):
             self.dynamics = Expandable(Graph(dense_function("dynamics", [point], [framed])), order)
             self.output = Expandable(model.output.graph, order)
 
+    def subdivisions(self) -> tuple[Subdivision, Subdivision]:
+        """Room to expand both functions in. Neither is cut where it is affine."""
+
+        def cut(function: Expandable) -> Subdivision:
+            axes = np.arange(function.tape.n_inputs)
+            return Subdivision(
+                function, np.where(np.isin(axes, function.curved), self.splits[axes], 1)
+            )
+
+        return cut(self.dynamics), cut(self.output)
+
 
 @native
 def into_states(frame: Frame, expansion: Expansion, noise: Matrix, column: Vector) -> None:
-    """Turn the slopes of `rows @ f` into those of `f`, and move each slanted remainder into one of
-    the last columns of `noise`. `column` is room to work in."""
+    """Turn the value and slopes of `rows @ f` into those of `f`, and move each slanted remainder
+    into one of the last columns of `noise`. `column` is room to work in."""
     slanted, slope, n = frame.slanted, expansion.slope, len(frame.rows)
     for j in range(slope.shape[1] if len(slanted) > 0 else 0):
         for i in range(n):
@@ -65,6 +79,12 @@ def into_states(frame: Frame, expansion: Expansion, noise: Matrix, column: Vecto
                 column[i] += frame.directions[i, k] * slope[k, j]
         for i in range(n):
             slope[i, j] = column[i]
+    for i in range(n if len(slanted) > 0 else 0):
+        column[i] = 0.0
+        for k in range(n):
+            column[i] += frame.directions[i, k] * expansion.value[k]
+    for i in range(n if len(slanted) > 0 else 0):
+        expansion.value[i] = column[i]
     for place in range(len(slanted)):
         k, c = slanted[place], noise.shape[1] - len(slanted) + place
         for i in range(n):

@@ -1,339 +1,351 @@
-"""Plan-local tubes: the joint errors along each plan, with its own slopes and gains.
+"""Plan-local tubes: the recursion of `errors` along each plan, with its own slopes and gains.
 
-Until the handover the backup's observer is linear about the plan. With `A, B, C` the slopes at a
-step, `K, L` its gains, and remainders `a, c` that `expand` bounds on the tube's own box:
+Each step expands the model on the tube's own box, which gives the slopes and bounds what they miss.
+So the model need be defined only where the tube is. Parameters and disturbances are states, so
+their generators follow the plan too.
 
-    u  = K (d - e)                      the input less the plan's
-    d+ = A d + B u + E w + a            the state less the plan's
-    p  = A e + E w + a                  the error of the observer's prediction
-    e+ = p - L (C p + F v + c)          corrected with the newest measurement
-
-`(d, e)` lies in a zonotope, which these maps carry exactly. So the model need be defined only
-where the plan's tube is. Parameters and disturbances are states, so their generators follow the
-plan too. From the handover on, the ending's gains and bounds take over.
-
-With several `pieces`, the plant's slopes are those of a middle course and the observer's are the
-plan's. Then `p` gains `(A - A') d + (B - B') u`, and the innovation `(C - C') d+`. Discrete
-actions are as in `joint`, with `S` the last step's `B'`.
+Column 0 of the zonotope is its centre, which follows the model itself. It leaves the plan where a
+piece of the parameters has other values than the plan's.
 """
 
 import abc
+from typing import ClassVar
 
 import numpy as np
 
 from ..._choices.generators import set_strains
-from ..._native import Matrix, Stack, Vector, WideMatrix, WideVector, entry, machine_code, native
-from ..._native.lanes import wide
+from ..._native import (
+    MachineCode,
+    Matrix,
+    Record,
+    Vector,
+    WideMatrix,
+    WideVector,
+    entry,
+    machine_code,
+    native,
+    run,
+)
+from ..._native.lanes import blocks, lanes, wide
 from ..._support.validation import Array
-from ..intervals.expansion import Expansion, expand
+from ..ending import Ending
+from ..intervals.expansion import Expansion
+from ..intervals.subdivision import Subdivision, expand_in_parts
 from ..model import SINGLE, SLACK, Model, with_box
-from ..plan import Estimate, Plan, Transition, copy, copy_rows
-from .budget import Budget, close_budget
+from ..plan import Estimate, Plan, copy, copy_rows, fill
+from .errors import (
+    Errors,
+    add_noise,
+    command,
+    correct,
+    measure,
+    predict_estimate,
+    predict_state,
+    round_command,
+    stack,
+    unstack,
+)
 from .frames import Frame, into_states
-from .lasting import LastingBounds, meets, widen_lasting
 from .merging import Merger, merge
-from .pieces import Pieces, cut_up, gap_between, observe_middle, start_piece, steer
-from .pushes import Pushes, add_pushes
+from .pieces import Pieces, count_pieces, start_piece
 from .tube import Prover, Tube
-from .zonotope import add_rows, clear, half_width, larger
+from .zonotope import combine, half_width, larger
 
-# When the zonotope holds this many steps' generators, and this many at all, the smaller half gives
-# way to a box.
+# When the zonotope holds this many steps' generators, and this many for each order of the
+# expansion, the smaller half gives way to a box.
 _STEPS_KEPT, _LEAST_KEPT = 16, 200
+# In half-widths. On a single point a constant would do as well as the tangent.
+TANGENT_REACH = 1e-6
+# In half-widths. Sums of terms up to this size are rounded by far less than a cast to float32.
+_LARGEST_TERMS = 2.0**12
+
+
+class Closure(Record):
+    """Proves the margins that last, from the errors at a plan's last step.
+
+    Attributes:
+        close: `(closure, plan) -> bool`. Widens `plan.lasting` to cover these errors.
+        errors: The `count` columns of their rows `b`, `e` and `q`.
+        centre: With `radius`, a box that holds the state.
+    """
+
+    close: MachineCode
+    errors: WideMatrix
+    count: int
+    centre: Vector
+    radius: Vector
+    transient: ClassVar[tuple[str, ...]] = ("errors",)
+
+    def __init__(self, model: Model, columns: int, close: MachineCode) -> None:
+        self.close, self.errors = close, wide(2 * model.n + len(model.carried), columns)
+        self.centre, self.radius = np.zeros(model.n), np.zeros(model.n)
 
 
 class LocalTube(Tube):
-    """Each kind of ending has a subclass, which bounds the errors from the handover on."""
+    """Args:
+    frame: How the model is expanded along plans.
+    cell_counts: Into how many pieces the whole range of each parameter is cut.
+    """
 
     is_local = True
-    lasting: LastingBounds
-    # `S` for each region. It is zero where the ending rounds nothing.
-    carries: Array | None = None
-    # Only a tube with a single piece may have one that is not the states' own.
-    frame: Frame | None = None
 
-    def prover(self, horizon: int) -> "LocalProver":
-        model = self.model
-        frame = self.frame or Frame(model, np.eye(model.n), model.order)
-        prover = LocalProver(model, frame, self.lasting, horizon)
-        prover.carries = np.zeros((1, model.n, model.m)) if self.carries is None else self.carries
-        return prover
-
-    def carry(self, plan: Plan, step: int) -> Array | None:
-        if step < plan.handover:
-            return plan.slopes[step - 1, :, self.model.n :]
-        return None if self.carries is None else self.carries[plan.region]
-
-    def feedback(self, plan: Plan, step: int) -> Array:
-        return plan.feedback[step] if step < plan.handover else super().feedback(plan, step)
+    def __init__(
+        self, ending: Ending, frame: Frame | None = None, cell_counts: Array | None = None
+    ) -> None:
+        super().__init__(ending)
+        self.frame = frame or Frame(self.model, np.eye(self.model.n), self.model.order)
+        self.cell_counts = np.ones(self.model.n) if cell_counts is None else cell_counts
 
     @abc.abstractmethod
-    def observe_later(
-        self, plan: Plan, step: int, points: Array, deviation: Array, transition: Transition
-    ) -> Array:
-        """`observe`, from the handover on."""
+    def closure(self, columns: int) -> Closure: ...
 
-    def observe(
-        self, plan: Plan, step: int, points: Array, deviation: Array, transition: Transition
-    ) -> Array:
-        if step >= plan.handover:
-            return self.observe_later(plan, step, points, deviation, transition)
-        model = self.model
-        moved = (
-            transition.action - points[0, model.n :]
-            if model.is_discrete
-            else plan.feedback[step] @ deviation
-        )
-        prediction = plan.slopes[step] @ np.append(deviation, moved)
-        planned = model.output.value.at(points[1, : model.n])
-        innovation = transition.next_measurement - planned - plan.seen[step] @ prediction
-        return np.asarray(prediction + plan.observer[step] @ innovation)
+    def prover(self, horizon: int) -> "LocalProver":
+        return LocalProver(self)
 
 
 class LocalProver(Prover):
-    """Each array of generators has a row per quantity, of which the first `count` columns hold.
-
-    Attributes:
-        errors: Rows `d`, `u`, `e` and any steady pushes; and `following` the same after the step.
-        innovations: Rows `C p + F v + c`.
-        process: `E` with its axis-aligned columns first, as a diagonal; and `sensor` `F`.
-            `process` ends with a column for each slanted remainder of the step at hand.
-        carry: This step's `S`, and `owed` a bound on `S q`.
+    """Attributes:
+    process: The generators `E`, the axis-aligned ones first; and `sensor` likewise `F`.
+        `process` ends with a column for each slanted remainder of the step at hand.
+    most: The number of generators from which some are merged.
     """
 
     model: Model
+    ending: Ending
     frame: Frame
-    lasting: LastingBounds
-    dynamics: Expansion
-    output: Expansion
+    dynamics: Subdivision
+    output: Subdivision
+    pieces: Pieces
+    closure: Closure
     process: Matrix
     sensor: Matrix
-    errors: WideMatrix
-    following: WideMatrix
-    innovations: WideMatrix
-    row: WideVector
+    errors: Errors
+    following: Errors
     merger: Merger
-    box: Vector
-    peaks: Vector
     most: int
-    carries: Stack
-    carry: Matrix
-    owed: Vector
-    pieces: Pieces
-    pushes: Pushes
-    has_pushes: bool
-    budget: Budget
-    has_budget: bool
-    transient = "errors", "following", "innovations", "row"
+    rests: WideMatrix
+    row: WideVector
+    scratch: Vector
+    transient = "rests", "row"
 
-    def __init__(self, model: Model, frame: Frame, lasting: LastingBounds, horizon: int) -> None:
-        n, half = model.n, model.limits.half_width
-        self.model, self.lasting, self.prove = model, lasting, machine_code(_prove)
-        self.frame = frame
-        self.dynamics, self.output = Expansion(frame.dynamics), Expansion(frame.output)
+    def __init__(self, tube: LocalTube) -> None:
+        self.model, self.frame = model, frame = tube.model, tube.frame
+        self.ending, (self.dynamics, self.output) = tube.ending, frame.subdivisions()
+        self.pieces, self.prove = Pieces(model, tube.cell_counts), machine_code(_prove)
         process = with_box(model.process_noise, model.allowance)
         self.process = np.pad(process, [(0, 0), (0, len(frame.slanted))])
         self.sensor = with_box(model.measurement_noise, model.reading_rounding)
-        self.carry, self.owed = np.zeros((n, model.m)), np.zeros(n)
-        added = self.process.shape[1] + self.sensor.shape[1] + 2 * len(model.carried)
-        self.most = max(_STEPS_KEPT * added, _LEAST_KEPT)
-        self.pieces, columns = Pieces(model, lasting.cells, horizon), self.most + added + 1
-        self.errors, self.following = (wide(lasting.responses.shape[1], columns) for _ in range(2))
-        self.innovations, self.row = wide(model.p, columns), wide(columns)
-        weights = np.concatenate([1 / half[:n], np.zeros(model.m), 1 / half[:n]])
-        self.merger = Merger(np.pad(weights, (0, len(self.errors) - len(weights))), columns)
-        self.box = np.zeros(lasting.deviations.shape[1])
-        self.peaks = np.zeros(len(model.limits.rows) + n)
+        added = self.process.shape[1] + self.sensor.shape[1] + len(model.carried)
+        self.most = max(_STEPS_KEPT * added, _LEAST_KEPT * frame.order)
+        columns, half = self.most + added + 1, model.limits.half_width
+        self.errors, self.following = Errors(model, columns), Errors(model, columns)
+        self.closure, self.row = tube.closure(columns), wide(columns)
+        sizes = np.concatenate([half[: model.n], half[: model.n + len(model.carried)]])
+        self.merger, self.rests = Merger(1 / sizes, columns), wide(len(sizes), columns)
+        self.scratch = np.zeros(max(len(sizes), model.p))
 
 
 @entry
 def _prove(prover: LocalProver, estimate: Estimate, plan: Plan) -> bool:
-    if not (prover.hands_over_early or plan.handover == plan.steps):
-        return False
-    for row in range(len(plan.lasting)):
-        plan.lasting[row] = 0.0
-        for k in range(plan.handover + 1):
-            plan.margins[k, row] = 0.0
-    cut_up(prover.pieces, estimate, plan, prover.dynamics, prover.output)
-    for piece in range(prover.pieces.total):
-        start_piece(prover.pieces, estimate, plan, piece)
-        if not _widen_for_piece(prover, plan):
+    fill(plan.lasting, 0.0)
+    for k in range(plan.steps + 1):
+        fill(plan.margins[k], 0.0)
+    pieces = count_pieces(prover.pieces, estimate)
+    if pieces > 1:
+        _observe_by_tangents(prover, plan)
+    for piece in range(pieces):
+        start_piece(prover.pieces, estimate, piece, prover.errors)
+        if not _cover_piece(prover, plan, pieces == 1):
             return False
     for i in range(prover.model.n):
         if prover.model.is_assumed[i]:
-            plan.lasting[i] = plan.margins[plan.handover, i]
-    for k in range(plan.handover, plan.steps + 1):
-        copy(plan.lasting, plan.margins[k])
+            plan.lasting[i] = plan.margins[plan.steps, i]
     return True
 
 
 @native
-def _widen_for_piece(prover: LocalProver, plan: Plan) -> bool:
-    """The zonotope lies around the piece's middle course, which for a single piece is the plan."""
-    model, pieces, errors, following = prover.model, prover.pieces, prover.errors, prover.following
-    n, size, count, reach = model.n, model.n + model.m, model.n, prover.dynamics.reach
-    clear(errors, 0, count)
-    for i in range(n):
-        errors[i, i] = errors[size + i, i] = reach[i] = pieces.radius[i]
-        prover.owed[i] = 0.0
-    for k in range(plan.handover):
-        steer(pieces, plan, k)
-        _bound_rows(prover, errors, count, plan, k)
-        copy(pieces.point, prover.dynamics.point)
-        for j in range(len(model.carried) if k > 0 else 0):
-            reach[n + j] += 2 * model.carried[j]
-        if not expand(prover.dynamics):
+def _observe_by_tangents(prover: LocalProver, plan: Plan) -> None:
+    """One observer serves all pieces. Any slopes would do for it."""
+    dynamics, output = prover.dynamics.whole, prover.output.whole
+    for k in range(plan.steps):
+        copy(plan.points[k], dynamics.point)
+        copy(plan.points[k + 1], output.point)
+        for i in range(len(dynamics.reach)):
+            dynamics.reach[i] = TANGENT_REACH * prover.model.limits.half_width[i]
+        copy(dynamics.reach, output.reach)
+        expand_in_parts(prover.dynamics)
+        expand_in_parts(prover.output)
+        into_states(prover.frame, dynamics, prover.process, prover.scratch)
+        copy_rows(dynamics.slope, plan.law.slopes[k], len(dynamics.slope))
+        copy_rows(output.slope, plan.law.seen[k], len(output.slope))
+
+
+@native
+def _cover_piece(prover: LocalProver, plan: Plan, is_whole: bool) -> bool:
+    """Widen the margins. If the piece `is_whole`, the observer gets the plant's own slopes."""
+    model, law, errors, following = prover.model, plan.law, prover.errors, prover.following
+    dynamics, output, n = prover.dynamics.whole, prover.output.whole, prover.model.n
+    for k in range(plan.steps):
+        # The first action is known exactly. Later ones are cast, or rounded to discrete actions.
+        inexact = 1.0 if k > 0 else 0.0
+        command(errors, law.feedback[k], law.slopes[max(k - 1, 0)])
+        _widen_margins(prover, errors, plan.margins[k], inexact)
+        round_command(errors, following, model.carried, inexact)
+
+        _set_box(errors.state, errors.count, plan.points[k], 0, dynamics.point, dynamics.reach)
+        _set_box(errors.input, errors.count, plan.points[k], n, dynamics.point, dynamics.reach)
+        for j in range(n, len(dynamics.reach)):
+            dynamics.reach[j] += inexact * model.cast_margins[j]
+        if not expand_in_parts(prover.dynamics):
             return False
-        into_states(prover.frame, prover.dynamics, prover.process, pieces.prediction)
-        if pieces.total == 1:
-            copy_rows(prover.dynamics.slope, plan.slopes[k], n)
-        count = _predict(prover, errors, following, count, plan, k)
-        if len(model.carried) > 0 and k > 0:
-            count = _round(prover, following, count, plan, k)
-        for i in range(n):
-            pieces.point[i] = (
-                prover.dynamics.value[i] if pieces.total > 1 else plan.points[k + 1, i]
-            )
-            reach[i] = SLACK * (half_width(following[i], count) + prover.owed[i])
-        copy(pieces.point, prover.output.point)
-        copy(reach, prover.output.reach)
-        if not expand(prover.output):
+        into_states(prover.frame, dynamics, prover.process, prover.scratch)
+        if is_whole:
+            copy_rows(dynamics.slope, law.slopes[k], n)
+        predict_state(errors, following, dynamics.slope)
+        predict_estimate(errors, following, law.slopes[k])
+        _add_process_noise(prover, following, plan.points[k + 1])
+
+        _set_box(
+            following.state, following.count, plan.points[k + 1], 0, output.point, output.reach
+        )
+        if not expand_in_parts(prover.output):
             return False
-        if pieces.total == 1:
-            copy_rows(prover.output.slope, plan.seen[k], model.p)
-        count = _correct(prover, following, count, plan, k)
+        if is_whole:
+            copy_rows(output.slope, law.seen[k], model.p)
+        measure(following, output.slope)
+        _add_sensor_noise(prover, following, plan.points[k + 1], plan.level)
+        correct(following, law.seen[k], law.observer[k])
+        if not _rounds_harmlessly(
+            prover, following, law.observer[k], _next_feedback(prover, plan, k)
+        ):
+            return False
+
         errors, following = following, errors
-        if count > prover.most and k + 1 < plan.handover:
-            set_strains(prover.merger.ranking, plan.feedback[k + 1], model.limits.half_width)
-            count = merge(prover.merger, errors, count, prover.most // 2, following)
-    return _hand_over(prover, errors, count, plan)
+        if errors.count > prover.most and k + 1 < plan.steps:
+            set_strains(prover.merger.ranking, law.feedback[k + 1], model.limits.half_width)
+            _merge(prover, errors)
+    return _hand_over(prover, errors, plan)
 
 
 @native
-def _hand_over(prover: LocalProver, errors: WideMatrix, count: int, plan: Plan) -> bool:
-    """From here on the errors count from the plan again, so the middle course is a generator."""
-    pieces, n, size, radius = prover.pieces, prover.model.n, len(plan.goal), prover.output.reach
-    clear(errors, count, count + 1)
+def _next_feedback(prover: LocalProver, plan: Plan, k: int) -> Matrix:
+    if k + 1 < plan.steps:
+        return plan.law.feedback[k + 1]
+    return prover.ending.law.feedback[prover.ending.entries[plan.course.region]]
+
+
+@native
+def _rounds_harmlessly(prover: LocalProver, errors: Errors, gain: Matrix, feedback: Matrix) -> bool:
+    """Huge gains could cancel in the recursion, and yet not in the backup's own rounded sums."""
+    half_widths, n, widths = prover.model.limits.half_width, prover.model.n, prover.scratch
+    is_harmless = True
+    for j in range(prover.model.p):
+        widths[j] = half_width(errors.innovation[j], errors.count)
     for i in range(n):
-        errors[i, count] = pieces.point[i] - plan.points[plan.handover, i]
-        errors[size + i, count] = errors[i, count] - pieces.deviation[i]
-        reach = radius[i] + SLACK * abs(errors[i, count])
-        plan.margins[plan.handover, i] = larger(plan.margins[plan.handover, i], reach)
-    if prover.has_budget:
-        return close_budget(prover.budget, plan, radius, errors, count, prover.row)
-    if prover.has_pushes and not add_pushes(
-        prover.pushes, plan, pieces.point, radius, errors, count, prover.box
-    ):
-        return False
-    lasting, is_met = prover.lasting, False
-    for i in range(n if lasting.is_split else 0):
-        for c in range(count + 1):
-            errors[i, c] -= errors[size + i, c]
-    for cell in range(len(lasting.cells)):
-        if meets(lasting, cell, pieces.point, radius):
-            widen_lasting(
-                lasting, cell, errors, count + 1, plan, prover.row, prover.box, prover.peaks
-            )
-            is_met = True
-    return is_met
+        is_harmless = is_harmless and _size_of(gain[i], widths) <= _LARGEST_TERMS * half_widths[i]
+    for i in range(n):
+        widths[i] = half_width(errors.estimate[i], errors.count)
+        is_harmless = is_harmless and widths[i] <= _LARGEST_TERMS * half_widths[i]
+    for j in range(len(feedback)):
+        is_harmless = (
+            is_harmless and _size_of(feedback[j], widths) <= _LARGEST_TERMS * half_widths[n + j]
+        )
+    return is_harmless
 
 
 @native
-def _bound_rows(prover: LocalProver, errors: WideMatrix, count: int, plan: Plan, k: int) -> None:
-    """Set `u` and its reach, and widen the margins. Only later actions are rounded unchecked."""
-    model, n, size, reach = prover.model, prover.model.n, len(plan.goal), prover.dynamics.reach
-    for row in range(len(plan.lasting)):
-        cast = model.cast_margins[row] if k > 0 else 0.0
-        if n <= row < size:
-            add_rows(errors[row], 0.0, 1.0, plan.feedback[k, row - n], errors, 0, n, count)
-            add_rows(errors[row], 1.0, -1.0, plan.feedback[k, row - n], errors, size, n, count)
-            reach[row] = SLACK * half_width(errors[row], count) + cast
-        if row < size:
-            width, offset = reach[row], prover.pieces.point[row] - plan.points[k, row]
+def _size_of(weights: Vector, widths: Vector) -> float:
+    size = 0.0
+    for i in range(len(weights)):
+        size += abs(weights[i]) * widths[i]
+    return size
+
+
+@native
+def _widen_margins(prover: LocalProver, errors: Errors, margins: Vector, inexact: float) -> None:
+    model, n, count = prover.model, prover.model.n, errors.count
+    for row in range(len(margins)):
+        generators = prover.row
+        if row < n + model.m:
+            generators = errors.state[row] if row < n else errors.input[row - n]
         else:
-            add_rows(prover.row, 0.0, 1.0, model.limits.rows[row], errors, 0, size, count)
-            width, offset = SLACK * half_width(prover.row, count) + cast, 0.0
-            for i in range(n if model.is_discrete else 0):
-                width += SLACK * abs(model.limits.rows[row, i]) * prover.owed[i]
-            for i in range(size if prover.pieces.total > 1 else 0):
-                offset += model.limits.rows[row, i] * (prover.pieces.point[i] - plan.points[k, i])
-        plan.margins[k, row] = larger(plan.margins[k, row], width + SLACK * abs(offset))
+            combine(generators, False, 1.0, model.limits.rows[row], 0, errors.state, count)
+            combine(generators, True, 1.0, model.limits.rows[row], n, errors.input, count)
+        width = SLACK * half_width(generators, count) + inexact * model.cast_margins[row]
+        margins[row] = larger(margins[row], width)
 
 
 @native
-def _predict(
-    prover: LocalProver, errors: WideMatrix, following: WideMatrix, count: int, plan: Plan, k: int
-) -> int:
-    """`d+`, and `p` in the place of `e`. Returns the new count."""
-    model, slope, noise = prover.model, prover.dynamics.slope, prover.process
-    n, size, pieces = model.n, model.n + model.m, prover.pieces
-    for i in range(n):
-        add_rows(following[i], 0.0, 1.0, slope[i], errors, 0, size, count)
-        believed = plan.slopes[k, i]
-        add_rows(following[size + i], 0.0, 1.0, believed, errors, size, n, count)
-        if pieces.total > 1:
-            gap = gap_between(pieces, slope[i], believed)
-            add_rows(following[size + i], 1.0, 1.0, gap, errors, 0, size, count)
-        for c in range(noise.shape[1]):
-            following[i, count + c] = following[size + i, count + c] = noise[i, c]
-        remainder = prover.dynamics.remainder[i]
-        for j in range(n, size):
-            remainder += abs(slope[i, j]) * model.cast_margins[j]
-        following[i, count + i] = following[size + i, count + i] = noise[i, i] + remainder
-    return count + noise.shape[1]
+def _set_box(
+    part: WideMatrix, count: int, planned: Vector, first: int, centre: Vector, radius: Vector
+) -> None:
+    """The box around some errors' true values, as the entries from `first` on."""
+    for i in range(len(part)):
+        offset = part[i, 0]
+        centre[first + i] = planned[first + i] + offset
+        blur = 2.0**-51 * abs(centre[first + i]) if offset != 0 else 0.0
+        radius[first + i] = SLACK * half_width(part[i], count) - abs(offset) + blur
 
 
 @native
-def _round(prover: LocalProver, following: WideMatrix, count: int, plan: Plan, k: int) -> int:
-    """Add the generators of `q` and `q+`, and move on to the next `S`. Returns the new count."""
-    model, slope, carry = prover.model, prover.dynamics.slope, prover.carry
-    n, m, size = model.n, model.m, len(plan.goal)
-    believed = plan.slopes[k]
-    for i in range(n):
-        for j in range(m):
-            plant, own = slope[i, n + j], believed[i, n + j]
-            for h in range(n):
-                plant, own = plant - slope[i, h] * carry[h, j], own - believed[i, h] * carry[h, j]
-            # The first action was exact, so it left no error.
-            carried = model.carried[j]
-            following[i, count + j] = plant * carried if k > 1 else 0.0
-            following[size + i, count + j] = (plant - own) * carried if k > 1 else 0.0
-    for i in range(n):
-        prover.owed[i] = 0.0
-        for j in range(m):
-            is_last, carried = k + 1 == plan.handover, model.carried[j]
-            carry[i, j] = prover.carries[plan.region, i, j] if is_last else believed[i, n + j]
-            following[i, count + m + j] = (carry[i, j] - slope[i, n + j]) * carried
-            following[size + i, count + m + j] = (believed[i, n + j] - slope[i, n + j]) * carried
-            prover.owed[i] += abs(carry[i, j]) * carried
-    return count + 2 * m
+def _add_process_noise(prover: LocalProver, errors: Errors, planned: Vector) -> None:
+    model, dynamics, box = prover.model, prover.dynamics.whole, prover.scratch
+    for i in range(model.n):
+        errors.state[i, 0], box[i] = dynamics.value[i] - planned[i], dynamics.remainder[i]
+        for j in range(model.n, len(planned)):
+            box[i] += abs(dynamics.slope[i, j]) * model.cast_margins[j]
+    add_noise(errors, errors.state, prover.process, box)
 
 
 @native
-def _correct(prover: LocalProver, errors: WideMatrix, count: int, plan: Plan, k: int) -> int:
-    """`e+` from `p`. Returns the new count."""
-    model, output, noise = prover.model, prover.output, prover.sensor
-    n, size, total = model.n, model.n + model.m, count + noise.shape[1]
-    pieces, gain, level = prover.pieces, plan.observer[k], plan.level
-    clear(errors, count, total)
-    if pieces.total > 1:
-        observe_middle(pieces, plan, k, output.value)
+def _add_sensor_noise(prover: LocalProver, errors: Errors, planned: Vector, level: float) -> None:
+    model, output, box = prover.model, prover.output.whole, prover.scratch
+    run(model.output.value, planned, box)
     for j in range(model.p):
-        missed = output.remainder[j]
-        believed = plan.seen[k, j]
-        add_rows(prover.innovations[j], 0.0, 1.0, believed, errors, size, n, count)
-        if pieces.total > 1:
-            gap = gap_between(pieces, output.slope[j], believed)
-            add_rows(prover.innovations[j], 1.0, 1.0, gap, errors, 0, n, count)
-            for i in range(n):
-                missed += abs(gap[i]) * prover.owed[i]
-        for c in range(noise.shape[1]):
-            prover.innovations[j, count + c] = noise[j, c]
-        reading = abs(output.value[j]) + output.remainder[j]
-        for i in range(n):
-            reading += abs(output.slope[j, i]) * output.reach[i]
-        rounding = max(SINGLE * reading, level * model.reading_growth[j])
-        prover.innovations[j, count + j] += missed + rounding
+        errors.innovation[j, 0] = output.value[j] - box[j]
+        box[j] = output.remainder[j] + reading_rounding(model, output, j, level)
+    add_noise(errors, errors.innovation, prover.sensor, box)
+
+
+@native
+def reading_rounding(model: Model, output: Expansion, j: int, level: float) -> float:
+    """What a float32 observation can lose of output `j`, on the box that it was expanded on."""
+    largest = abs(output.value[j]) + output.remainder[j]
+    for i in range(model.n):
+        largest += abs(output.slope[j, i]) * output.reach[i]
+    return max(SINGLE * largest, level * model.reading_growth[j])
+
+
+@native
+def _merge(prover: LocalProver, errors: Errors) -> None:
+    stacked, centre = prover.closure.errors, prover.scratch
+    stack(errors, stacked)
+    _shear(stacked, prover.model.n, errors.count, 1.0)
+    for row in range(len(stacked)):
+        centre[row], stacked[row, 0] = stacked[row, 0], 0.0
+    count = merge(prover.merger, stacked, errors.count, prover.most // 2, prover.rests)
+    for row in range(len(stacked)):
+        stacked[row, count], stacked[row, 0] = stacked[row, 0], centre[row]
+    errors.count = count + 1
+    _shear(stacked, prover.model.n, errors.count, -1.0)
+    unstack(stacked, errors)
+
+
+@native
+def _shear(stacked: WideMatrix, n: int, count: int, sign: float) -> None:
+    """From the rows `b` to `d = b + e`, or back. A box in `b` would put the noise of a sensor,
+    which moves only the estimate, on the state too."""
     for i in range(n):
-        add_rows(errors[size + i], 1.0, -1.0, gain[i], prover.innovations, 0, model.p, total)
-    return total
+        for block in range(blocks(count)):
+            stacked[i, lanes(block)] += sign * stacked[n + i, lanes(block)]
+
+
+@native
+def _hand_over(prover: LocalProver, errors: Errors, plan: Plan) -> bool:
+    closure, margins = prover.closure, plan.margins[plan.steps]
+    for i in range(prover.model.n):
+        margins[i] = larger(margins[i], SLACK * half_width(errors.state[i], errors.count))
+    _set_box(errors.state, errors.count, plan.points[plan.steps], 0, closure.centre, closure.radius)
+    stack(errors, closure.errors)
+    closure.count = errors.count
+    return run(closure.close, closure, plan)

@@ -4,19 +4,22 @@
 
     e+ = rho_o e + sigma_ow
     s+ = rho_s s + sigma_so e + sigma_sw
+
+Its terminal set is a ball of `V_s` around the equilibrium, so a miss of the goal adds to `s`.
 """
 
 import math
 
 import numpy as np
 
-from ..._native import Matrix, Vector, entry, machine_code
+from ..._native import Matrix, Vector, entry, machine_code, run
 from ..._support.errors import CertificateError
 from ..._support.validation import Array
-from ..endings.equilibria import Equilibria, inverse_metric
+from ..backup import Backup
+from ..ending import Ending, inverse_metric
 from ..estimation.observer import Observer, box_bound
 from ..model import SLACK
-from ..plan import Estimate, Plan, Transition
+from ..plan import Estimate, Law, Plan
 from .tube import Prover, Tube
 
 
@@ -27,11 +30,9 @@ class LyapunovTube(Tube):
 
     start_metric: Array
     observer: Observer
-    ending: Equilibria
 
-    def __init__(self, ending: Equilibria, gain: Array, observer: Observer, metric: Array) -> None:
-        super().__init__(ending, gain[None], observer.gain[None])
-        self.observer, self.start_metric, model = observer, metric, self.model
+    def __init__(self, home: Array, gain: Array, observer: Observer, metric: Array) -> None:
+        self.observer, self.start_metric, model = observer, metric, observer.model
         n, rows, enclosed = model.n, model.limits.rows, observer.enclosed
         inverse = inverse_metric("feedback metric", metric, model.limits.half_width[:n])
         onto_points = np.vstack([inverse, gain @ inverse])
@@ -44,6 +45,13 @@ class LyapunovTube(Tube):
         self.per_estimation = SLACK * np.linalg.norm(rows[:, :n] @ observer.inverse, axis=1)
         settled = SLACK * (self.coupling * observer.steady_bound + self.noise) / (1 - self.rate)
         steady = self.per_prediction * settled + self.per_estimation * observer.steady_bound
+        # A unit miss is one that takes some row across its usual size.
+        unit = (self.per_prediction / model.limits.scale).max()
+        slopes = enclosed.dynamics.middle, enclosed.output.middle
+        law = Law(*(part[None] for part in (gain, observer.gain, *slopes)))
+        super().__init__(Ending(model, home[None], law, unit * metric[None]))
+        reach = SLACK * self.per_prediction[None] / unit
+        self._allow_for_misses(reach, reach / (1 - self.rate))
         self.course_margins = steady + model.cast_margins
         self.steady_margins = self.course_margins[None]
         self.constants = {
@@ -58,15 +66,33 @@ class LyapunovTube(Tube):
     def prover(self, horizon: int) -> "LyapunovProver":
         return LyapunovProver(self, horizon)
 
-    def observe(
-        self, plan: Plan, step: int, points: Array, deviation: Array, transition: Transition
-    ) -> Array:
-        model, estimate = self.model, points[0, : self.model.n] + deviation
-        prediction = model.dynamics.value.at(estimate, transition.action)
-        innovation = transition.measurement - model.output.value.at(estimate)
-        if np.isfinite(innovation).all():
-            prediction += self.observer.gain @ innovation
-        return prediction - points[1, : model.n]
+    def backup(self, plan: Plan) -> Backup:
+        return Backup(self.ending, plan, machine_code(_observe), True)
+
+
+@entry
+def _observe(backup: Backup) -> bool:
+    """The paper's observer corrects its prediction with the measurement before the step."""
+    model, estimate, value = backup.model, backup.anchor, backup.value
+    for i in range(len(estimate)):
+        is_state = i < model.n
+        estimate[i] = (
+            backup.point[i] + backup.errors.estimate[i, 0]
+            if is_state
+            else backup.applied[i - model.n]
+        )
+    run(model.dynamics.value, estimate, value)
+    for i in range(model.n):
+        backup.following.estimate[i, 0] = value[i] - backup.reached[i]
+    run(model.output.value, estimate, value)
+    is_measured = True
+    for j in range(model.p):
+        is_measured = is_measured and math.isfinite(backup.earlier[j] - value[j])
+    for j in range(model.p if is_measured else 0):
+        for i in range(model.n):
+            gain = backup.ending.law.observer[0, i, j]
+            backup.following.estimate[i, 0] += gain * (backup.earlier[j] - value[j])
+    return True
 
 
 class LyapunovProver(Prover):
@@ -88,20 +114,20 @@ class LyapunovProver(Prover):
         self.rate, self.coupling, self.noise = tube.rate, tube.coupling, tube.noise
         self.per_prediction, self.per_estimation = tube.per_prediction, tube.per_estimation
         self.cast_margins, self.prove = tube.model.cast_margins, machine_code(_prove)
-        self.needs_box, self.has_free_start, self.start_gain = True, True, tube.feedback_gains[0]
+        self.needs_box = self.has_free_start = True
         self.estimation, self.prediction = np.zeros(horizon + 1), np.zeros(horizon + 1)
 
 
 @entry
 def _prove(prover: LyapunovProver, estimate: Estimate, plan: Plan) -> bool:
-    observer, n, squares = prover.observer, len(plan.offset), 0.0
+    observer, n, squares = prover.observer, len(plan.start), 0.0
     for row in range(n):
         entry = 0.0
         for i in range(n):
-            entry += prover.metric[row, i] * plan.offset[i]
+            entry += prover.metric[row, i] * (plan.points[0, i] - plan.start[i])
         squares += entry * entry
     e = min(estimate.error_bound, box_bound(observer, estimate.radius))
-    s, plan.handover = SLACK * math.sqrt(squares), plan.steps
+    s = SLACK * math.sqrt(squares)
     for k in range(plan.steps):
         prover.estimation[k], prover.prediction[k] = e, s
         for row in range(len(plan.lasting)):
@@ -118,5 +144,5 @@ def _prove(prover: LyapunovProver, estimate: Estimate, plan: Plan) -> bool:
     s = max(s, SLACK * (prover.coupling * e + prover.noise) / (1 - prover.rate))
     for row in range(len(plan.lasting)):
         margin = prover.per_prediction[row] * s + prover.per_estimation[row] * e
-        plan.lasting[row] = margin + prover.cast_margins[row]
+        plan.margins[plan.steps, row] = plan.lasting[row] = margin + prover.cast_margins[row]
     return True

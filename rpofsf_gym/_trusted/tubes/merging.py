@@ -14,12 +14,10 @@ _BLUR = 2.0**-44
 
 class Merger(Record):
     """Attributes:
-    is_held: 0 for a row that the caller computes anew. Its `weights` entry is zero.
     order: The columns to keep, and from the other end those to merge.
     """
 
     ranking: Ranking
-    is_held: Indices
     order: Indices
     frame: Matrix
     squares: Vector
@@ -27,7 +25,7 @@ class Merger(Record):
     blurs: Vector
 
     def __init__(self, weights: Array, columns: int) -> None:
-        self.ranking, self.is_held, rows = Ranking(weights, columns), weights > 0, len(weights)
+        self.ranking, rows = Ranking(weights, columns), len(weights)
         self.squares, self.widths, self.blurs = np.zeros((3, rows))
         self.order, self.frame = np.zeros(columns, int), np.zeros((rows, rows))
 
@@ -40,26 +38,22 @@ def merge(merger: Merger, generators: WideMatrix, count: int, most: int, rests: 
     """
     kept, order, strain = _partition(merger, generators, count, most), merger.order, 0.0
     for row in range(len(generators)):
-        if merger.is_held[row]:
-            for c in range(kept, count):
-                rests[row, c - kept] = generators[row, order[c]]
-            for c in range(kept):
-                generators[row, c] = generators[row, order[c]]
-            strain += merger.ranking.strains[row] * half_width(rests[row], count - kept)
+        for c in range(kept, count):
+            rests[row, c - kept] = generators[row, order[c]]
+        for c in range(kept):
+            generators[row, c] = generators[row, order[c]]
+        strain += merger.ranking.strains[row] * half_width(rests[row], count - kept)
     _enclose(merger, rests, count - kept, strain > STRAINED)
     for j in range(len(generators)):
-        if merger.is_held[j]:
-            for i in range(len(generators)):
-                generators[i, kept] = merger.frame[i, j] * merger.widths[j]
-            kept += 1
-    return kept
+        for i in range(len(generators)):
+            generators[i, kept + j] = merger.frame[i, j] * merger.widths[j]
+    return kept + len(generators)
 
 
 @native
 def _partition(merger: Merger, generators: WideMatrix, count: int, most: int) -> int:
     """Set `order`, and return how many to keep, with room for the box. They stay in order."""
-    for row in range(len(generators)):
-        most -= merger.is_held[row]
+    most -= len(generators)
     threshold, kept = rank(merger.ranking, generators, count, most), 0
     for c in range(count):
         is_kept = (merger.ranking.sizes[c] > threshold) & (kept < most)
@@ -77,8 +71,8 @@ def _enclose(merger: Merger, rests: WideMatrix, count: int, is_slanted: bool) ->
     """
     squares, widths, blurs = merger.squares, merger.widths, merger.blurs
     for i in range(len(rests)):
-        rest, length = rests[i], count if merger.is_held[i] else 0
-        terms, blurs[i] = half_width(rest, length), 0.0
+        rest = rests[i]
+        terms, blurs[i] = half_width(rest, count), 0.0
         for j in range(len(rests)):
             share = 0.0
             if is_slanted and j < i and terms > 0 and squares[j] > 1e-200:
@@ -87,8 +81,8 @@ def _enclose(merger: Merger, rests: WideMatrix, count: int, is_slanted: bool) ->
                     rest[lanes(b)] -= share * rests[j, lanes(b)]
                 blurs[i] += abs(share) * (blurs[j] + _BLUR * widths[j])
             merger.frame[i, j] = 1.0 if j == i else share
-        width = half_width(rest, length)
+        width = half_width(rest, count)
         blurs[i] += _BLUR * terms
         widths[i] = SLACK * width + blurs[i]
         # A rest that is mostly rounding would give later rows huge shares.
-        squares[i] = product(rest, rest, length) if width > 1e-6 * terms else 0.0
+        squares[i] = product(rest, rest, count) if width > 1e-6 * terms else 0.0

@@ -1,117 +1,199 @@
-"""The local tube of plans that end on a steady course: `joint`, with the slopes at a home."""
+"""The local tube of plans that end at a goal that rests or moves steadily, on a `budget`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._choices.unknowns import UsualPush, usual_push
+from ..._choices.samples import column_sizes, row_tolerances
+from ..._choices.unknowns import UsualPush, usual_push, usual_unknown
 from ..._support.errors import CertificateError
 from ..._support.validation import Array
-from ..endings.equilibria import inverse_metric
-from ..endings.steady import CourseDesign, SteadyCourses
-from ..intervals.expansion import Expansion
-from ..model import SLACK, Enclosed, Model
-from ..plan import Plan, Transition
+from ..ending import Ending, inverse_metric
+from ..model import Model
+from ..plan import Estimate, Law, Plan
 from .budget import Budget
 from .frames import Frame
-from .joint import AllTimeBound, JointErrors
-from .lasting import sampled
-from .local import LocalProver, LocalTube
+from .lasting import LastingBounds, Samples, sampled
+from .local import TANGENT_REACH, LocalTube
+from .responses import Effects, LinearErrors, Responses
 
 
 class HomeSlopes(NamedTuple):
-    """The slopes at a home. Any would do, since the budget pays for what they miss.
+    """The slopes near a home, without those of the assumed states.
 
     Attributes:
-        enclosed: As `joint` takes them.
+        step: `[A, B]`, and `seen` `C`.
         framed: Those of `[frame.rows @ f; h]` in `(x, u)`.
-        push: About what the assumed states add there, and `remainder` what the slopes miss on
-            their widths. These two only guide choices.
+        push: About what the assumed states add there, and `remainder` what the slopes miss. These
+            two only guide choices.
     """
 
-    enclosed: Enclosed
+    step: Array
+    seen: Array
     framed: Array
     push: UsualPush
     remainder: Array
 
 
-def slopes_at_home(model: Model, frame: Frame, home: Array, widths: Array) -> HomeSlopes:
+def slopes_at(model: Model, frame: Frame, home: Array, widths: Array, counts: Array) -> HomeSlopes:
+    """Within `widths` of the home, and with the parameters' range cut into `counts`."""
     n, is_own = model.n, 1 - model.is_assumed
-    widths = np.append(np.where(model.is_assumed, model.unknown, widths[:n]), widths[n:])
-    step = Expansion(frame.dynamics).at(home, widths)
-    reading = Expansion(frame.output).at(home[:n], widths[:n])
-    remainder = np.append(step.remainder, reading.remainder)
+    widths = np.append(np.where(model.is_assumed, model.unknown / counts, widths[:n]), widths[n:])
+    widths = np.maximum(widths, TANGENT_REACH * model.limits.half_width)
+    dynamics, output = frame.subdivisions()
+    step, reading = dynamics.at(home, widths), output.at(home[:n], widths[:n])
+    remainder = np.append(step.remainder * is_own, reading.remainder)
     if not np.isfinite(remainder).all():
         raise CertificateError("the model may be undefined near an equilibrium")
-    # Only its allowances for rounding are used.
-    hull = model.enclose((home, home), 0.0, True, np.array([home[:n], home[:n]]))
-    enclosed = model.with_slopes(hull, frame.directions @ step.slope, reading.slope, 0 * remainder)
-    # The observer gets the action as cast, times these slopes, which may exceed the home's own.
-    cast = abs(enclosed.dynamics.middle[:, n:]) @ model.cast_margins[n : n + model.m]
-    enclosed = enclosed._replace(process_rounding=enclosed.process_rounding + cast)
-    seen = np.pad(enclosed.output.middle, [(0, 0), (0, model.m)])
+    own = frame.directions @ step.slope * np.outer(is_own, np.append(is_own, [1] * model.m))
+    seen = reading.slope * is_own
+    framed = np.vstack([frame.rows @ own, np.pad(seen, [(0, 0), (0, model.m)])])
     effects = np.vstack([step.slope[:, :n] * is_own[:, None], reading.slope])
-    offset = (home - np.mean(model.domain, axis=0))[:n]
-    push = usual_push(effects, model.unknown, offset, model.is_fixed)
-    framed = np.vstack([frame.rows @ enclosed.dynamics.middle, seen])
-    return HomeSlopes(enclosed, framed, push, remainder)
+    push = usual_push(effects, model.unknown, model.is_fixed)
+    return HomeSlopes(own, seen, framed, push, remainder)
 
 
-def reach_of_miss(bound: AllTimeBound, metric: Array) -> Array:
-    """The most that `|metric @ miss| <= 1` ever adds to each row. It moves `d`, and not `e`."""
-    model, n = bound.model, bound.model.n
-    onto_states = inverse_metric("terminal metric", metric, model.limits.half_width[:n])
-    onto_states = onto_states * (1 - model.is_assumed[:, None])
-    early = np.linalg.norm(bound.responses[:, :-n, :n] @ onto_states, axis=2).max(axis=0)
-    late = bound.tail[:-n, :n] @ np.linalg.norm(onto_states, axis=1)
-    return np.asarray(SLACK * np.maximum(early, late) + 1e-12 * model.limits.scale)
+class PushedErrors:
+    """The responses around one home, for a plant with these slopes.
+
+    Attributes:
+        noise: The effects of the declared noise, with the allowances for rounding.
+        pushes: Those of a unit push on each row of `[frame.rows @ f; h]`, with their signs.
+    """
+
+    def __init__(self, frame: Frame, errors: LinearErrors, decayed: float = 1e-6) -> None:
+        self.errors, self.responses, model = errors, Responses(errors, 1, decayed), errors.model
+        allowed = errors.on_state * model.allowance, errors.on_reading * model.reading_rounding
+        generators = np.dstack([errors.noise, *allowed])
+        self.noise: Effects = self.responses.to_steady(generators).of(np.ones(generators.shape[2]))
+        self.pushes = self.responses.to_steady(
+            np.dstack([errors.on_state @ frame.directions, errors.on_reading])
+        )
+
+    def added_by(self, push: UsualPush) -> Array:
+        """About what a push has added to each row by each step."""
+        steady = np.cumsum(self.pushes.steps @ push.steady, axis=0)
+        return np.asarray(abs(steady).sum(axis=2) + self.pushes.of(push.varying).added)
+
+    def samples(self, push: UsualPush) -> tuple[Samples, Array]:
+        """For the constraint rows; and about their steady margins under this push."""
+        model, responses, pushes = self.errors.model, self.responses, self.pushes
+        steady_count, rows = pushes.later.shape[1] * model.is_fixed.any(), len(model.limits.rows)
+        steady = (np.cumsum(pushes.steps, axis=0) - pushes.steps)[:, :, :steady_count]
+        courses = np.dstack([responses.free[0], steady, pushes.added, self.noise.added])
+        # One more sample, with the tails, covers every step after the responses.
+        ever = [0 * responses.tail, pushes.steps.sum(axis=0)[:, :steady_count], pushes.total]
+        courses = np.concatenate([courses, [np.column_stack([*ever, self.noise.total])]])[:, :rows]
+        courses[:, :, -1] += model.cast_margins
+        tails = np.hstack([responses.tail, pushes.later[:, :steady_count]])
+        signed, usual = tails.shape[1], self.noise.total + self.added_by(push).max(axis=0)
+        tails = np.pad(tails, [(0, 0), (0, courses.shape[2] - signed)])
+        least = np.append(model.process_box, model.measurement_box)
+        sizes = column_sizes(usual, model.n, model.carried, push, least, steady_count)
+        usual = usual[:rows] + model.cast_margins
+        return sampled(courses, tails, signed, sizes, row_tolerances(usual)), usual
+
+
+class SteadyDesign(NamedTuple):
+    """What the search proposes, with a first axis over the regions.
+
+    Attributes:
+        metrics: In which a plan's miss of its goal is measured.
+        widths: Around each home, on which the model's slopes are taken.
+    """
+
+    homes: Array
+    feedback: Array
+    observer: Array
+    metrics: Array
+    widths: Array
 
 
 class SteadyTube(LocalTube):
-    """`frame` is for the ending. Plans have the same rows, to the model's own order."""
-
-    ending: SteadyCourses
+    """`frames` are those along plans and in the ending."""
 
     def __init__(
         self,
         model: Model,
-        frame: Frame,
-        designs: Sequence[CourseDesign],
+        design: SteadyDesign,
         moving: Sequence[int],
-        feedback_gains: Array,
-        observer_gains: Array,
+        frames: tuple[Frame, Frame],
+        cell_counts: Array,
     ) -> None:
-        homes = [slopes_at_home(model, frame, each.equilibrium, each.widths) for each in designs]
-        self.errors = [
-            JointErrors(model, home.enclosed, feedback, observer, home.enclosed, frame.directions)
-            for home, feedback, observer in zip(homes, feedback_gains, observer_gains, strict=True)
+        self.ending_frame, self._cells = frames[1], model.cell_middles(cell_counts)
+        believed = [
+            slopes_at(model, frames[1], home, widths, cell_counts)
+            for home, widths in zip(design.homes, design.widths, strict=True)
         ]
-        self.bounds = bounds = [AllTimeBound(errors) for errors in self.errors]
-        reaches = [reach_of_miss(b, each.metric) for b, each in zip(bounds, designs, strict=True)]
-        ending = SteadyCourses(model, designs, np.array(reaches), moving)
-        super().__init__(ending, feedback_gains, observer_gains)
-        self.frame, self._ending_frame = Frame(model, frame.rows, model.order), frame
-        self._slopes = np.array([home.framed for home in homes])
-        self.carries = np.array([errors.carry for errors in self.errors])
-
-        usual = [home.push._replace(varying=home.push.varying + home.remainder) for home in homes]
-        self.lasting = sampled(bounds, usual, model.cells(np.ones(model.n)))
-        self.steady_margins = np.array(
-            [b.steady_margins + b.pushed(p)[: -model.n] for b, p in zip(bounds, usual, strict=True)]
+        steps, seen = (np.array([each[k] for each in believed]) for k in (0, 1))
+        law = Law(design.feedback, design.observer, steps, seen)
+        super().__init__(
+            Ending(model, design.homes, law, design.metrics, moving), frames[0], cell_counts
         )
+        parts = [
+            self._part(region, design.widths[region], cell)
+            for region in range(len(design.homes))
+            for cell in self._cells
+        ]
+        samples, usual, slopes, *misses = zip(*parts, strict=True)
+        self._bounds = LastingBounds(samples)
+        self._usual, self._slopes = np.array(usual), np.array(slopes)
+        by_region = np.reshape(misses, (2, len(design.homes), len(self._cells), -1))
+        self._allow_for_misses(*by_region.max(axis=2))
+        self.steady_margins = self._margins_at_rest()
         self.course_margins = self.steady_margins[0]
-        self.constants = {k: v for k, v in bounds[0].constants.items() if k != "loop_gain"}
+        self.constants = self._errors(0, believed[0]).rates
 
-    def prover(self, horizon: int) -> LocalProver:
-        prover = super().prover(horizon)
-        prover.budget = Budget(
-            self.ending, self.lasting, self._ending_frame, self._slopes, self.steady_margins
+    def _errors(self, region: int, slopes: HomeSlopes) -> LinearErrors:
+        law, one = self.ending.law, slice(region, region + 1)
+        own = Law(law.feedback[one], law.observer[one], law.slopes[one], law.seen[one])
+        return LinearErrors(self.model, own, slopes.step[None], slopes.seen[None])
+
+    def _part(
+        self, region: int, widths: Array, cell: Array
+    ) -> tuple[Samples, Array, Array, Array, Array]:
+        model, home, n = self.model, self.ending.homes[region].copy(), self.model.n
+        home[:n] = np.where(model.is_fixed, cell, home[:n]) if len(self._cells) > 1 else home[:n]
+        slopes = slopes_at(model, self.ending_frame, home, widths, self.cell_counts)
+        errors = PushedErrors(self.ending_frame, self._errors(region, slopes))
+        push = slopes.push._replace(varying=slopes.push.varying + slopes.remainder)
+        metric, half_width = self.ending.metrics[region], model.limits.half_width[:n]
+        ball = inverse_metric("terminal metric", metric, half_width) * (
+            1 - model.is_assumed[:, None]
         )
-        prover.has_budget = True
-        return prover
+        of_miss, of_leak = errors.responses.of_miss(ball)
+        samples, usual = errors.samples(push)
+        # The parameters may be known better than that, so the budget starts from less.
+        usual = errors.noise.total[:-n] + model.cast_margins if model.is_fixed.any() else usual
+        return samples, usual, slopes.framed, of_miss[:-n], of_leak[:-n]
 
-    def observe_later(
-        self, plan: Plan, step: int, points: Array, deviation: Array, transition: Transition
-    ) -> Array:
-        return self.errors[plan.region].observe(points, deviation, transition, plan.shift)
+    def closure(self, columns: int) -> Budget:
+        parts = self._cells, self._slopes, self._usual
+        return Budget(self.ending, self._bounds, self.ending_frame, *parts, columns)
+
+    def resting_plan(self, region: int, steps: int = 1) -> tuple[Estimate, Plan]:
+        """At a home, from an exact estimate of all but the assumed states. It has no margins."""
+        model, home = self.model, self.ending.homes[region]
+        estimate, plan = Estimate(model.n), Plan(model, steps, True)
+        offset = (home - np.mean(model.domain, axis=0))[: model.n]
+        estimate.centre[:], estimate.radius[:] = (
+            home[: model.n],
+            usual_unknown(model.unknown, offset),
+        )
+        plan.steps, plan.course.region = steps, region
+        plan.points[:] = plan.course.goal[:] = home
+        plan.law.feedback[:] = self.feedback_gains[region]
+        plan.law.observer[:] = self.observer_gains[region]
+        step = model.dynamics.value.at(home) - estimate.centre
+        plan.course.motion[:] = step * self.ending.is_moving
+        plan.points[:, : model.n] += np.outer(np.arange(-steps, 1), plan.course.motion)
+        return estimate, plan
+
+    def _margins_at_rest(self) -> Array:
+        prover, found = self.prover(1), []
+        for region in range(len(self.ending.homes)):
+            estimate, plan = self.resting_plan(region)
+            is_proved = prover.prove(prover, estimate, plan)
+            found.append(plan.lasting if is_proved else np.full_like(plan.lasting, np.inf))
+        return np.array(found)

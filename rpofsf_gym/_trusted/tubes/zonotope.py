@@ -1,6 +1,6 @@
 """Zonotopes as matrices with a row per quantity and a column per generator, `count` of them.
 
-Later columns may hold anything, and may be overwritten.
+Later columns may hold anything, and may be overwritten. A linear map acts on each column alike.
 """
 
 from ..._native import Matrix, Vector, WideMatrix, WideVector, native
@@ -21,29 +21,40 @@ def clear(generators: Matrix, start: int, end: int) -> None:
 
 
 @native
-def add_rows(
+def set_product(target: WideMatrix, matrix: Matrix, source: WideMatrix, count: int) -> None:
+    """`target = matrix @ source`, with the first columns of `matrix`."""
+    for i in range(len(target)):
+        combine(target[i], False, 1.0, matrix[i], 0, source, count)
+
+
+@native
+def add_product(
+    target: WideMatrix, sign: float, matrix: Matrix, first: int, source: WideMatrix, count: int
+) -> None:
+    """`target += sign * matrix @ source`, with the columns of `matrix` from `first` on."""
+    for i in range(len(target)):
+        combine(target[i], True, sign, matrix[i], first, source, count)
+
+
+@native
+def combine(
     target: WideVector,
-    kept: float,
+    adds: bool,
     sign: float,
     weights: Vector,
-    source: WideMatrix,
     first: int,
-    rows: int,
+    source: WideMatrix,
     count: int,
 ) -> None:
-    """`target = kept * target + sign * weights @ source[first : first + rows]`.
-
-    `kept` is 0 or 1. Most slopes are sparse, so zero weights are skipped.
-    """
-    is_empty = kept == 0
-    for i in range(rows):
-        weight, row = sign * weights[i], source[first + i]
+    """One row of such a product. Most slopes are sparse, so zero weights are skipped."""
+    for i in range(len(source)):
+        weight, row = sign * weights[first + i], source[i]
         if weight != 0:
             for b in range(blocks(count)):
-                before = filled(0.0) if is_empty else target[lanes(b)]
+                before = target[lanes(b)] if adds else filled(0.0)
                 target[lanes(b)] = before + weight * row[lanes(b)]
-            is_empty = False
-    for b in range(blocks(count) if is_empty else 0):
+            adds = True
+    for b in range(0 if adds else blocks(count)):
         target[lanes(b)] = filled(0.0)
 
 

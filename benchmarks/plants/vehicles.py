@@ -4,10 +4,10 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import zoo
-from zoo import Plant, box
 
 import rpofsf_gym as rp
+from plants import zoo
+from plants.zoo import Plant, box
 
 
 def unicycle() -> Plant:
@@ -47,6 +47,28 @@ def differential_drive() -> Plant:
         "process_noise": [1e-3, 1e-3, 2e-3, 1e-3, 1e-3],
         "initial_state": box([0.1, 0.1, 0.2, 0, 0], np.array([-1.4, -1.4, 0.5, 0, 0])),
         "state_names": ["x", "y", "heading", "left", "right"],
+    }
+
+
+def coasting_robot() -> Plant:
+    """Thrust against friction, with a gain error. With no thrust it coasts to rest."""
+
+    def ode(x: Any, u: Any, w: Any) -> Any:
+        _, _, heading, speed, turn = (x[k] for k in range(5))
+        pushes = 2 * u[0] * (1 + w[0]) - speed, 10 * u[1] * (1 + w[1]) - 4 * turn
+        return [speed * np.cos(heading), speed * np.sin(heading), turn, *pushes]
+
+    return {
+        "dynamics": rp.rk4(ode, 0.05),
+        "output": lambda x: x,
+        "state_bounds": box([3, 3, np.inf, 2.5, 3]),
+        "angles": [2],
+        "input_bounds": box([1, 1]),
+        "constraints": lambda x, u: [(x[0] - 1) ** 2 + x[1] ** 2 >= 0.25],
+        "disturbances": box([0.05, 0.05]),
+        "process_noise": [0] * 5,
+        "measurement_noise": [0.005] * 5,
+        "initial_state": box([0.2, 0.2, 1, 0, 0], np.array([-1.5, 0, 0, 0, 0])),
     }
 
 

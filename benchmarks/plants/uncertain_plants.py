@@ -5,9 +5,9 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import zoo
 
 import rpofsf_gym as rp
+from plants import zoo
 
 
 def within(share: float, *nominal: float) -> tuple[Any, Any]:

@@ -4,10 +4,10 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import zoo
-from zoo import Plant, box
 
 import rpofsf_gym as rp
+from plants import zoo
+from plants.zoo import Plant, box
 
 
 def cart_pole_step(x: Any, u: Any, p: Any = (0.5,)) -> Any:

@@ -8,10 +8,10 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import zoo
-from zoo import Plant
 
 import rpofsf_gym as rp
+from plants import zoo
+from plants.zoo import Plant
 
 INF = np.inf
 

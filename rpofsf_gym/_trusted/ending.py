@@ -1,0 +1,194 @@
+"""How a plan stays safe for ever after its last step. One argument serves every ending.
+
+1. The plan jumps to a *course*: a cycle of stations `(x, u)`, shifted to the plan's goal, which may
+   move by `motion` in each step. An equilibrium and a standstill have one station.
+2. The plan's miss of the goal is one more error for the backup law to remove. So is the leak by
+   which the model's step from the goal misses the next one. Together they add `radius * reach`.
+3. The tube proves margins that last, for as long as the true point stays where it has bounded the
+   model's remainders: in `boxes`, and within `widest` of the course.
+4. So the true point stays in one set, `centre +- (extents + radius * reach + lasting)`, by
+   induction over the steps. That set must keep every limit.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._model.structure import shift_response
+from .._native import Indices, Matrix, Record, Stack, Vector, native, run
+from .._support.errors import CertificateError
+from .._support.symbolic import Shared
+from .._support.validation import Array
+from .intervals.expansion import around
+from .intervals.tape import Enclosure
+from .limits import UNPROVED, Limits, limits_hold
+from .model import SLACK, Model, is_squarable
+from .plan import Course, Law, Proposal, copy
+
+# How many domains a moving goal is proved for.
+HEADROOM = 8.0
+
+
+class Ending(Record, Shared):
+    """The courses that plans may end on, in *regions*. Each starts at one of the stations.
+
+    It is made for equilibria, with a region for each station. Other endings then change fields.
+
+    Attributes:
+        law: The backup's, at each station.
+        period: The number of stations in each cycle.
+        entries: The station at which each region's course starts, and `homes` its usual goal.
+        is_free: 1 where a goal may lie anywhere. Elsewhere it is the home, up to whole turns.
+        is_moving: 1 for a state along which a goal may move.
+        metrics: In which a miss is measured, for each region.
+        reaches: The most that a miss of unit radius ever adds to each row.
+        persistences: How many times as much a leak adds as a miss of the same size.
+        centres: The middle of each course less its goal, and `extents` its half-width in each row.
+        headroom: How many domains a course may move before it must be renewed.
+        pace: The share of that which each step of a cycle uses.
+        is_exact: Whether the stations' inputs are applied as they are, with no rounding.
+    """
+
+    model: Model
+    limits: Limits
+    stations: Matrix
+    law: Law
+    period: int
+    entries: Indices
+    homes: Matrix
+    is_free: Indices
+    is_moving: Indices
+    metrics: Stack
+    reaches: Matrix
+    persistences: Vector
+    boxes: Stack
+    widest: Vector
+    centres: Matrix
+    extents: Matrix
+    headroom: float
+    pace: float
+    is_exact: bool
+
+    def __init__(
+        self, model: Model, homes: Array, law: Law, metrics: Array, moving: Sequence[int] = ()
+    ) -> None:
+        regions, rows = len(homes), len(model.limits.rows)
+        self.model, self.law, self.metrics = model, law, metrics
+        self.limits, self.widest = model.limits.for_any_margin(), model.limits.widest
+        self.homes, self.stations, self.period, self.entries = homes, homes, 1, np.arange(regions)
+        self.is_free = np.ones(model.n + model.m, int)
+        self.is_moving = np.isin(np.arange(model.n), moving)
+        self.reaches, self.persistences = np.zeros((regions, rows)), np.zeros(regions)
+        self.boxes = np.tile(model.limits.box, (regions, 1, 1))
+        self.centres, self.extents = np.zeros_like(homes), np.zeros((regions, rows))
+        self.headroom = HEADROOM if len(moving) else 0.0
+        for state in moving:
+            if not may_move(model, state):
+                raise CertificateError(f"no ending can move along {model.limits.names[state]}")
+
+    @property
+    def description(self) -> str:
+        """Completes "plans end"."""
+        if self.period > 1:
+            return f"on an orbit of {self.period} steps"
+        if self.is_exact:
+            return "in a standstill"
+        if self.is_moving.any():
+            return "in a steady motion"
+        return f"at any equilibrium of {len(self.homes)} region{'s' * (len(self.homes) > 1)}"
+
+
+def may_move(model: Model, state: int) -> bool:
+    """Whether the state only adds to itself, and no constraint reads it."""
+    moved = shift_response(model.dynamics.graph, state, by_whole_turns=False)
+    is_own = np.array_equal(moved, np.arange(model.n) == state)
+    return bool(is_own and model.per_level[state] > 0 and not model.limits.reads[state])
+
+
+def inverse_metric(name: str, metric: Array, scale: Array) -> Array:
+    """Invert a metric, refusing one for which rounding could exceed the slack."""
+    sizes = abs(metric).max(axis=0)
+    if not is_squarable(np.append(sizes, sizes * scale)):
+        raise CertificateError(f"the {name} is singular, or so far out of scale that it underflows")
+    if not np.linalg.cond(metric * scale) < 1e6:
+        raise CertificateError(f"the {name} is singular, or too close to it")
+    return np.asarray(scale[:, None] * np.linalg.inv(metric * scale))
+
+
+@native
+def set_course(ending: Ending, proposal: Proposal, points: Matrix, course: Course) -> bool:
+    """Steps 1 and 2, for a plan with these points. False if the miss is not finite."""
+    model, region, last = ending.model, proposal.region, points[proposal.steps]
+    home, goal = ending.homes[region], course.goal
+    course.region = region
+    for i in range(len(goal)):
+        is_assumed, is_angle = (
+            i < model.n and model.is_assumed[i],
+            i < model.n and model.is_angle[i],
+        )
+        wanted = proposal.goal[i] if ending.is_free[i] and not is_assumed else last[i]
+        turns = 2 * math.pi * np.rint((wanted - home[i]) / (2 * math.pi)) if is_angle else 0.0
+        course.shift[i] = wanted - home[i] if ending.is_free[i] else turns
+        # Rounded just as the backup's will be, since the model may jump there.
+        goal[i], course.turns[i] = home[i] + course.shift[i], turns
+        course.centre[i] = wanted if is_assumed else goal[i] + ending.centres[region, i]
+    copy(ending.extents[region], course.extents)
+    # The gaps between the stations of a longer cycle count as noise instead.
+    if ending.period == 1:
+        run(model.dynamics.value, goal, course.leak)
+        for i in range(model.n):
+            step = 0.0 if model.is_assumed[i] else course.leak[i] - goal[i]
+            course.motion[i], course.leak[i] = (step, 0.0) if ending.is_moving[i] else (0.0, step)
+    misses = leaks = 0.0
+    for row in range(model.n):
+        miss = leak = 0.0
+        for i in range(model.n):
+            miss += ending.metrics[region, row, i] * (
+                0.0 if model.is_assumed[i] else last[i] - goal[i]
+            )
+            leak += ending.metrics[region, row, i] * course.leak[i]
+        misses, leaks = misses + miss * miss, leaks + leak * leak
+    course.radius = SLACK * (math.sqrt(misses) + ending.persistences[region] * math.sqrt(leaks))
+    course.budgeted = proposal.radius if proposal.radius > course.radius else course.radius
+    return math.isfinite(course.radius)
+
+
+@native
+def course_holds(
+    ending: Ending, course: Course, lasting: Vector, curved: Enclosure, margins: Vector
+) -> bool:
+    """Steps 3 and 4. The set's half-width in each row is left in `margins`."""
+    reach, box = ending.reaches[course.region], ending.boxes[course.region]
+    for row in range(len(margins)):
+        error = course.radius * reach[row] + lasting[row]
+        margins[row] = course.extents[row] + error
+        if not error <= ending.widest[row]:
+            return False
+    for i in range(len(course.centre)):
+        low, high = around(course.centre[i] - course.turns[i], margins[i])
+        if i < len(course.motion) and course.motion[i] != 0:
+            # Nothing may ever stand in a moving goal's way.
+            low, high = (low, math.inf) if course.motion[i] > 0 else (-math.inf, high)
+        if not (box[0, i] <= low and high <= box[1, i]):
+            return False
+    return limits_hold(ending.limits, curved, course.centre, margins, UNPROVED)
+
+
+@native
+def station_of(ending: Ending, course: Course, later: int) -> int:
+    """The station `later` steps past the plan."""
+    first = ending.entries[course.region]
+    return first - first % ending.period + (first + later) % ending.period
+
+
+@native
+def course_point(ending: Ending, course: Course, later: int, point: Vector) -> float:
+    """Set the point `later` steps past the plan. Returns the share of the headroom that it uses."""
+    station, used = ending.stations[station_of(ending, course, later)], ending.pace
+    for i in range(len(point)):
+        point[i] = station[i] + course.shift[i]
+        if i < len(course.motion):
+            point[i] += later * course.motion[i]
+            used = max(used, abs(course.motion[i]) * ending.model.per_level[i] / HEADROOM)
+    return (later + 1) * used

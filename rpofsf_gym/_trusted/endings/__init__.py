@@ -1,1 +1,0 @@
-"""Endings: how a plan stays safe for ever after its last step."""

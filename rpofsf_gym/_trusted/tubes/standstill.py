@@ -1,0 +1,205 @@
+"""The local tube of plans that end in a standstill: one input, held for ever, with no feedback.
+
+That input may lie on its limit. Under it each state is one of five kinds:
+
+- *still*: the graph gives it back unchanged, and it has no noise. An allowance for rounding would
+  add up for ever, so this is read off the operations;
+- *free*: it has no limit, and no other kind of state depends on it;
+- *fading*, as a speed under friction: it has no noise, and stays zero once all such states are;
+- *coasting*, as a position: it has no noise, and is still once the fading states are zero;
+- *settling*: any other.
+
+Each plan needs a box that the last three never leave. For the settling states, the model's
+expansion on it must lie inside. For the fading states `v` within `p` of zero, with slopes on the
+box of at most `G` for themselves and `H` for the coasting states `x`,
+
+    G p <= rate p        gives        |v_k| <= rate^k p,   |x_k - x_0| <= H p / (1 - rate)
+"""
+
+import math
+
+import numpy as np
+
+from ..._choices.kinds import fading_states
+from ..._model.graph import Graph
+from ..._model.structure import held_input
+from ..._native import Indices, Matrix, Vector, entry, machine_code, native
+from ..._support.errors import CertificateError
+from ..._support.validation import Array
+from ..ending import Ending
+from ..intervals.expansion import Expansion, around, expand
+from ..intervals.tape import Enclosure, Tape, output_bounds, propagate
+from ..model import SINGLE, SLACK, Model
+from ..plan import Plan, zero_law
+from .local import Closure, LocalTube
+
+STILL, FREE, FADING, COASTING, SETTLING = range(5)
+_ROUNDS = 40
+# Each guess at the box is this much wider than the last one needed.
+_SPARE = 1.05
+
+
+def kinds_of(model: Model, inputs: Array) -> Indices:
+    n, graph = model.n, model.dynamics.graph
+    is_quiet, held = ~model.process_noise.any(axis=1), held_input(graph, inputs)
+    is_still = held.is_unchanged & is_quiet
+    is_free = np.isinf(model.limits.box)[:, :n].all(axis=0) & ~model.limits.reads[:n]
+    is_free &= (model.slides[:n] & ~is_still) & (model.is_assumed == 0)
+    for _ in range(n):
+        is_free &= ~held.reads[~is_free].any(axis=0)
+    may_fade = is_quiet & ~is_still & ~is_free
+    is_fading = may_fade & fading_states(graph, inputs, may_fade)
+    at_rest = held_input(graph, inputs, is_fading)
+    is_fading = is_fading & at_rest.is_zero[is_fading].all()
+    is_coasting = at_rest.is_unchanged & is_quiet & ~is_fading & is_fading.any()
+    return np.select([is_still, is_free, is_fading, is_coasting], range(4), SETTLING)
+
+
+class StillTube(LocalTube):
+    """`home` is any state, with the input to hold."""
+
+    def __init__(self, model: Model, home: Array) -> None:
+        n, inputs = model.n, home[model.n :]
+        exact = model.actions if model.is_discrete else inputs.astype(np.float32)[None]
+        if not (exact == inputs).all(axis=1).any():
+            raise CertificateError(
+                "the input of a standstill must be an action, or exact in float32"
+            )
+        metric = np.diag(1 / model.limits.half_width[:n])
+        ending = Ending(model, home[None], zero_law(model, 1), metric[None])
+        ending.is_free, ending.is_exact = np.arange(len(home)) < n, True
+        ending.limits = model.exact_limits.for_any_margin()
+        ending.widest, ending.boxes[:, :, n:] = ending.limits.widest, [[-np.inf], [np.inf]]
+        super().__init__(ending)
+        self.kinds = kinds_of(model, inputs)
+        if (self.kinds == FADING).any():
+            # Slopes bound differences only if the model is continuous.
+            model.dynamics.cells()
+            self.slopes = Tape(Graph(model.dynamics.jacobian()))
+        self.steady_margins = (abs(model.limits.rows[:, :n]) @ model.process_box)[None]
+        self.course_margins, self.constants = self.steady_margins[0], {}
+
+    def closure(self, columns: int) -> Closure:
+        return _InvariantBox(self, columns)
+
+
+class _InvariantBox(Closure):
+    """The box is `step.point +- step.reach`. `steepest` has the largest slopes on it."""
+
+    model: Model
+    kinds: Indices
+    noise: Vector
+    step: Expansion
+    has_fading: bool
+    slopes: Enclosure
+    steepest: Matrix
+
+    def __init__(self, tube: StillTube, columns: int) -> None:
+        super().__init__(tube.model, columns, machine_code(_close))
+        self.model, self.kinds, self.noise = tube.model, tube.kinds, tube.model.process_box
+        self.step, self.has_fading = Expansion(tube.model.dynamics.expandable), FADING in tube.kinds
+        if self.has_fading:
+            self.slopes, self.steepest = Enclosure(tube.slopes), np.zeros((len(self.kinds),) * 2)
+
+
+@entry
+def _close(box: _InvariantBox, plan: Plan) -> bool:
+    """The course becomes the box, and the margins that last are those of the plan's last step."""
+    step, rows, n, last = box.step, box.model.limits.rows, box.model.n, plan.margins[plan.steps]
+    for i in range(len(step.point)):
+        step.point[i] = plan.points[plan.steps, i] if i < n else plan.course.goal[i]
+        step.reach[i] = last[i] if i < n else 0.0
+        if i < n and box.kinds[i] == FREE:
+            # The model must be defined wherever it drifts. It is affine in all but an angle.
+            step.reach[i] = 3.1416 if box.model.is_angle[i] else 0.0
+        elif i < n and box.kinds[i] == FADING:
+            step.point[i], step.reach[i] = 0.0, SLACK * (abs(step.point[i]) + last[i]) + 1e-100
+    if not _find_invariant_box(box, last):
+        return False
+    for row in range(len(rows)):
+        plan.lasting[row] = whole = 0.0
+        for i in range(n):
+            plan.lasting[row] += abs(rows[row, i]) * min(last[i], step.reach[i])
+            whole += SLACK * abs(rows[row, i]) * step.reach[i]
+        plan.course.extents[row] = whole - plan.lasting[row]
+    for i in range(n):
+        plan.course.centre[i] = step.point[i]
+    return True
+
+
+@native
+def _find_invariant_box(box: _InvariantBox, start: Vector) -> bool:
+    for _ in range(_ROUNDS):
+        if not expand(box.step):
+            return False
+        # At most one of these widens the box, so that both judge the same one when it holds.
+        if _settles(box) and (not box.has_fading or _fades(box, start)):
+            return True
+    return False
+
+
+@native
+def _settles(box: _InvariantBox) -> bool:
+    """Whether the settling states stay inside. If not, the box is widened."""
+    step, is_invariant = box.step, True
+    for i in range(len(box.kinds)):
+        spread = step.remainder[i] + box.noise[i]
+        for j in range(len(box.kinds)):
+            spread += abs(step.slope[i, j]) * step.reach[j]
+        lowest, highest = around(step.value[i] - step.point[i], SLACK * spread)
+        below, above = max(-step.reach[i] - lowest, 0.0), max(highest - step.reach[i], 0.0)
+        if box.kinds[i] == SETTLING and below + above > 0:
+            # A side that moves out takes this share of its image along.
+            stride = _SPARE / max(1 - abs(step.slope[i, i]), 1e-6)
+            step.point[i] += stride * (above - below) / 2
+            step.reach[i] += stride * (above + below) / 2
+            step.reach[i] += 1e-6 * step.reach[i] + 2.0**-50 * abs(step.point[i])
+            is_invariant = False
+        is_invariant = is_invariant and math.isfinite(spread)
+    return is_invariant
+
+
+@native
+def _fades(box: _InvariantBox, start: Vector) -> bool:
+    """Whether the fading states decay, and the coasting ones stay inside from within `start`."""
+    reach, n, rate, holds = box.step.reach, len(box.kinds), 0.0, True
+    _enclose_slopes(box)
+    for i in range(n):
+        if box.kinds[i] == FADING:
+            moved, own = _moved_by_fading(box, i), min(box.steepest[i, i], 1 - 1e-6)
+            # The others may use up half of what the state's own decay leaves.
+            needed = 2 * (moved - own * reach[i]) / (1 - own)
+            rate = max(rate, moved / reach[i])
+            if not needed <= reach[i]:
+                reach[i], holds = _SPARE * needed, False
+    for i in range(n if holds else 0):
+        if box.kinds[i] == COASTING:
+            first = _moved_by_fading(box, i) + box.model.allowance[i]
+            # Rounding a sum loses at most the allowance, and at most the term that was added.
+            rounding = math.sqrt(box.model.allowance[i] + SINGLE * abs(box.step.point[i]))
+            rounding *= math.sqrt(first) / (1 - math.sqrt(rate))
+            needed = SLACK * (start[i] + first / (1 - rate) + rounding)
+            if not needed <= reach[i]:
+                reach[i], holds = needed + (_SPARE - 1) * (needed - start[i]), False
+    return holds and rate < 1
+
+
+@native
+def _enclose_slopes(box: _InvariantBox) -> None:
+    step, slopes = box.step, box.slopes
+    for i in range(len(step.point)):
+        slopes.low[i], slopes.high[i] = around(step.point[i], step.reach[i])
+    propagate(slopes)
+    for i in range(len(box.kinds)):
+        for j in range(len(box.kinds)):
+            low, high = output_bounds(slopes, i * len(step.point) + j)
+            # A state that is kept in float32 is rounded in proportion to its size.
+            box.steepest[i, j] = (1 + SINGLE) * max(-low, high)
+
+
+@native
+def _moved_by_fading(box: _InvariantBox, i: int) -> float:
+    moved = 0.0
+    for j in range(len(box.kinds)):
+        moved += box.steepest[i, j] * box.step.reach[j] if box.kinds[j] == FADING else 0.0
+    return moved
