@@ -85,6 +85,7 @@ def test_a_users_env_is_judged_by_its_true_state():
         benchmark.run(lambda: Bare(rp.envs.PlantEnv(system)), **options)
 
 
+@pytest.mark.slow
 def test_a_plant_that_the_paper_cannot_certify_is_noted():
     results = benchmark.run(
         CART, policies="random", protections=["paper", "default"], seeds=1, steps=5

@@ -121,6 +121,7 @@ def test_the_scaling_the_audit_the_benchmark_and_the_plots_follow(make):
     assert benchmark.run(make, steps=40, **options).rows[-1].violations == 0
 
 
+@pytest.mark.slow
 def test_a_motor_with_no_ctrlrange_is_named_and_both_remedies_work(tmp_path):
     ranged = gym.make("InvertedPendulum-v5")
     text = Path(ranged.unwrapped.fullpath).read_text()

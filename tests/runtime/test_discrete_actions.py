@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import episodes, open_loop, safe_plant
+from helpers import episodes, open_loop, safe_plant, slow
 from plants import discrete_plants
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN
@@ -33,7 +33,7 @@ def test_gymnasium_s_cart_pole_tilts_and_never_falls():
     assert [row[1] for row in callback.curve] == [500, 500] and callback.uncertified_steps == 0
 
 
-@pytest.mark.parametrize("name", ["geared_pendulum", "thermostat", "thrusters"])
+@pytest.mark.parametrize("name", ["geared_pendulum", slow("thermostat"), slow("thrusters")])
 def test_more_actions_are_safe_and_all_of_them_pass_at_times(name):
     system, rng = certificate_of(name).system, np.random.default_rng(0)
     held = iter(np.repeat(rng.integers(len(system.actions), size=60), rng.integers(1, 40, 60)))

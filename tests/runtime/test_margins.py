@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from by_hand import scalar
-from helpers import Loop, break_planner, stored_plan, value
+from helpers import Loop, break_planner, slow, stored_plan, value
 
 import rpofsf_gym as rp
 
@@ -64,7 +64,7 @@ def test_the_stored_plan_uses_over_99_percent_of_its_margins(monkeypatch):
     assert max(shares) > 0.99
 
 
-@pytest.mark.parametrize("estimator", ["luenberger", "mhe"])
+@pytest.mark.parametrize("estimator", ["luenberger", slow("mhe")])
 def test_an_estimate_that_crosses_a_bound_keeps_the_guarantee(estimator):
     system = scalar(
         dynamics=lambda x, u: 1.05 * x + 0.1 * u, process_noise=[0.005], measurement_noise=[0.05]

@@ -19,7 +19,7 @@ def corners(system):
     return list(itertools.product(*np.transpose(system.parameters)))
 
 
-@pytest.mark.parametrize("name", ["spring", "cart_pole", slow("pendulum"), "lift"])
+@pytest.mark.parametrize("name", ["spring", slow("cart_pole"), slow("pendulum"), "lift"])
 def test_every_corner_of_the_parameters_is_safe_and_enclosed(name):
     system = getattr(uncertain_plants, name)()
     env, policy, shares = safe_plant(system, 100), open_loop("bang-bang", system), []
@@ -49,6 +49,7 @@ def test_a_quadrotor_still_finds_plans_once_it_has_learned_an_extreme_mass():
         assert np.mean([info["backup_steps"] == 0 for info in infos]) > 0.7
 
 
+@pytest.mark.slow
 def test_the_uncertain_cart_pole_is_free_to_leave_its_start():
     env = safe_plant(uncertain_plants.cart_pole(), noise="uniform")
     for seed in range(4, 8):
@@ -183,7 +184,7 @@ def test_the_benchmark_judges_between_samples_where_asked():
 
 @pytest.mark.parametrize(
     ("system", "between"),
-    [(uncertain_plants.lift, False), (walled, False), (lambda: system_of(SPRING), True)],
+    [slow(uncertain_plants.lift, False), (walled, False), (lambda: system_of(SPRING), True)],
 )
 def test_the_audit_passes_a_true_model(system, between):
     certificate = rp.synthesize(system(), between_samples=between)

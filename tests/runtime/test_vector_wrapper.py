@@ -7,7 +7,7 @@ import functools
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import CART, KEYS, QUADROTOR, SPRING, spring_certificate
+from helpers import CART, KEYS, QUADROTOR, SPRING, slow, spring_certificate
 from plants import discrete_plants, uncertain_plants
 
 import rpofsf_gym as rp
@@ -124,7 +124,11 @@ SHARERS = {
 }
 
 
-@pytest.mark.parametrize("make", SHARERS.values(), ids=SHARERS)
+@pytest.mark.parametrize(
+    "make",
+    [slow(make) if "pieces" in name else make for name, make in SHARERS.items()],
+    ids=list(SHARERS),
+)
 def test_envs_that_share_their_working_memory_do_not_mix(make, monkeypatch):
     monkeypatch.setattr(batch, "usable_cores", lambda: 1)
     together, singles = pair(make, Mode.NEXT_STEP)

@@ -14,6 +14,7 @@ from helpers import (
     episodes,
     fresh_cache,
     python,
+    slow,
     spring_certificate,
     system_of,
 )
@@ -221,7 +222,7 @@ def test_a_metric_whose_squares_underflow_is_refused(tmp_path):
         (kept("lyapunov"), lambda: system_of(SPRING)),
         (kept("local", 3), lambda: system_of(SPRING)),
         (kept("budget", 4), lambda: system_of(SPRING)),
-        (kept("orbit", 3), lambda: rp.System(**vehicles.unicycle())),
+        slow(kept("orbit", 3), lambda: rp.System(**vehicles.unicycle())),
     ],
 )
 def test_a_file_with_any_array_out_of_scale_is_refused_or_safe(tmp_path, path, system):

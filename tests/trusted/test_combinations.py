@@ -56,6 +56,6 @@ def rotor():
 def test_a_moving_ending_is_renewed_without_any_qp(system):
     env = rp.OutputFeedbackSafetyWrapper(rp.envs.PlantEnv(system()), max_solves=0)
     env.reset(seed=0)
-    infos = [env.step([10.0])[-1] for _ in range(1000)]
+    infos = [env.step([10.0])[-1] for _ in range(1200)]
     assert all(info["certified"] and not info["cost"] for info in infos)
     assert env.unwrapped.state[0] > 2 * np.pi * 15
