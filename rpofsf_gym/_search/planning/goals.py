@@ -75,10 +75,8 @@ class Goals(Record, Shared):
         self.reaches, self.boxes, self.cores = ending.reaches, ending.boxes, ending.boxes
         self.nearness = np.append(1 - model.is_assumed, np.ones(model.m)) / half
         self.families, self.budgeted = np.zeros(len(self.homes), int), np.zeros(len(self.homes))
-        self.radii, is_closed = (
-            np.full(len(self.homes), np.inf),
-            np.isfinite(self.steady).all(axis=1),
-        )
+        self.radii = np.full(len(self.homes), np.inf)
+        is_closed = self.steady.max(axis=1) < np.inf
         self.families[~is_closed] = _UNUSED
         self.steady = np.where(is_closed[:, None], self.steady, self.steady[0])
         if "equilibrium" in design:
