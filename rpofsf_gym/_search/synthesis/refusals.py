@@ -77,7 +77,7 @@ def _largest_source(tube: TrialTube, row: int) -> str:
 def _most_nonlinear(tube: TrialTube) -> str:
     """The states and inputs without whose margins the remainders shrink most."""
     model, added = tube.home.anchor.model, list[float]()
-    axes = model.planned_axes(np.union1d(model.dynamics.curved_axes, model.output.curved_axes))
+    axes = tube.home.anchor.curved_axes
     for axis in axes:
         box = np.where(np.arange(len(tube.linear)) == axis, 0.0, tube.linear)
         added.append((tube.with_remainders(box) / tube.linear).max())

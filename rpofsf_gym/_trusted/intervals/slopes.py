@@ -14,7 +14,7 @@ from ..._support.symbolic import Evaluator, Shared, built_once, dense_function
 from ..._support.validation import Array, Box
 from .cells import CellEnclosure
 from .continuity import first_jump
-from .expansion import DOUBLE, Expandable, Expansion
+from .expansion import DOUBLE, Expandable
 from .norms import norm_by_direction
 from .rules import TINY
 from .singularities import UnboundedError
@@ -105,10 +105,6 @@ class Map(Record, Shared):
         point = ca.SX.sym("point", self.smooth.nnz_in())
         rows = ca.vec(ca.cse(ca.jacobian(self.smooth(point), point)).T)
         return dense_function(self.name, [point], [rows])
-
-    def expanded_at(self, point: Array, reach: Array | float = 0.0) -> Expansion:
-        """The value and the slope with which the online proofs expand it."""
-        return Expansion(self.expandable).at(point, reach)
 
     def slope_at(self, point: Array) -> Array:
         return Evaluator(self.jacobian())(point).reshape(-1, len(point))
