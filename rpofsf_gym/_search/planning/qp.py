@@ -21,7 +21,7 @@ from .active_set import ActiveSet, combine
 
 _MOST_ACTIVE, _CUTS_PER_STATE = 400, 4
 # Cuts lie at this share of the radius. Where the ending binds, the rest is lost to the action.
-CUT_AT = 0.9965
+CUT_AT = 0.9985
 # A later row must be this much more violated, per row, to be taken first. It saves iterations.
 _EARLY_FIRST = 1.02
 
