@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._native import Record, Vector, entry, machine_code, native
+from .._native import Matrix, Record, Vector, entry, machine_code, native
 from .._search.planning.nlp import SafetyNlp
 from .._search.planning.planner import NO_PLAN, ROLLOUT, USUAL_SOLVES, Planner, search
 from .._search.planning.refusal import explain_refusal
@@ -51,6 +51,7 @@ class FilterLoop(Record):
     Attributes:
         request: The agent's action, and `applied` the plant's.
         correction: In its one entry, the distance between these.
+        corners: The input bounds as the action's dtype holds them, which may be a hair wider.
         certified: Whether the guarantee holds, in the light of the latest measurement.
         backup_steps: The steps since the last plan that had the whole horizon to end in.
         steps_seen: The number of all measurements after a step.
@@ -64,6 +65,7 @@ class FilterLoop(Record):
     request: Vector
     applied: Vector
     correction: Vector
+    corners: Matrix
     is_running: bool
     certified: bool
     awaits_measurement: bool
@@ -113,6 +115,7 @@ class FilterLoop(Record):
         self._followed_count = -1
         self.checker, self.applied = self.planner.checker, self.estimator.action
         self.input_bounds = receivable_bounds(self.checker.model, self.dtype == np.float32)
+        self.corners = np.array(certificate.system.input_bounds, self.dtype).astype(float)
         self.request, self.correction = np.zeros_like(self.applied), np.zeros(1)
         if self.is_discrete:
             self.choices = Choices(
@@ -407,7 +410,7 @@ def _count_step(loop: FilterLoop) -> None:
 
 @native
 def _correction(loop: FilterLoop) -> float:
-    """Rounding the request to the action's dtype does not count."""
+    """Rounding the request to the action's dtype does not count, even inward at a bound."""
     correction = size = 0.0
     for j in range(len(loop.request)):
         correction = math.hypot(correction, loop.applied[j] - loop.request[j])
@@ -415,6 +418,8 @@ def _correction(loop: FilterLoop) -> float:
     if loop.checker.rounds_action and (correction < 1e-6 * size or correction < 1e-37):
         correction = 0.0
         for j in range(len(loop.request)):
-            rounded = np.float64(np.float32(loop.request[j]))
+            rounded, proposer = np.float64(np.float32(loop.request[j])), loop.planner.proposer
+            if loop.corners[0, j] <= rounded <= loop.corners[1, j]:
+                rounded = min(max(rounded, proposer.lowest[j]), proposer.highest[j])
             correction = math.hypot(correction, loop.applied[j] - rounded)
     return correction

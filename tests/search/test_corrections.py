@@ -75,6 +75,17 @@ def test_the_action_is_certified_after_the_cast():
     assert 0.0999999 < float(decision.action[0]) <= 0.1
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+def test_the_corner_of_a_float32_action_space_is_no_intervention(side):
+    system = double_integrator(input_bounds=([-0.1], [0.1]), initial_state=([0, 0], [0, 0]))
+    loop = Loop(rp.synthesize(system), action_dtype=np.float32)
+    corner = np.float32([side * 0.1])
+    decision = loop.step(corner)
+    assert (decision.intervened, decision.correction) == (False, 0.0)
+    assert abs(float(decision.action[0])) <= 0.1
+    assert loop.step(np.nextafter(corner, 2 * corner)).intervened
+
+
 def test_smoothing_calms_the_input_near_the_wall():
     def hold(smoothing):
         loop = Loop(spring_certificate(), "uniform", smoothing=smoothing)
