@@ -40,6 +40,7 @@ class Guesses(Record):
     from_start: Matrix
     per_radius: Stack
     room: Matrix
+    widest: Vector
 
     def __init__(self, tube: Tube, horizon: int) -> None:
         self.is_local, self.expected = tube.is_local, Plan(tube.model, horizon, False)
@@ -54,7 +55,7 @@ class Guesses(Record):
             self.from_start, self.room = np.zeros_like(self.usual), np.zeros_like(self.usual)
             self.room[:] = np.minimum(_GROWTH * np.arange(horizon + 1), _MOST_GROWTH)[:, None]
             self.room[1:, tube.model.limits.delays[: self.room.shape[1]] == 0] += _ON_INPUTS
-            self.room[-1] = _ON_LASTING
+            self.room[-1], self.widest = _ON_LASTING, tube.ending.widest
 
 
 @native
@@ -85,7 +86,11 @@ def expect(guesses: Guesses, checker: Checker, is_fresh: bool) -> None:
 @native
 def _expect_near(guesses: Guesses, k: int, row: int, margin: float, caution: float) -> None:
     guesses.least[k, row] = (1 - caution * (1 - _LEAST)) * margin
-    guesses.expected.margins[k, row] = margin * (1 + caution * guesses.room[k, row])
+    spare = margin * caution * guesses.room[k, row]
+    if k == len(guesses.least) - 1:
+        # The ending's own limit on these is no reason to find no plan at all.
+        spare = min(spare, (guesses.widest[row] - margin) / 2, 0.98 * guesses.widest[row] - margin)
+    guesses.expected.margins[k, row] = margin + spare
 
 
 @native
