@@ -12,7 +12,9 @@ from ..._support.signals import deliver_signals
 from ..._support.validation import Array
 from ..._trusted.intervals.expansion import Expansion, expand
 from ..._trusted.model import Model
+from ..._trusted.plan import Law
 from ..._trusted.tubes.orbits import Cycle, PeriodicBound, free_states
+from ..._trusted.tubes.responses import LinearErrors, spectral_radius
 from ..riccati import periodic_gains
 from .anchor import usual_radius
 from .gaits import Gait, gaits
@@ -22,11 +24,48 @@ _SPARE = 1.12
 # Neither along nor across the axes, where boxes are tightest.
 _SLANTED = 0.7
 _ROUNDS, _SAMPLED, _REFINED = 8, 5, 4
+# A trial watches this many stations, until errors have shrunk to this share, within these steps.
+_WATCHED, _DECAYED, _LONGEST = 8, 0.005, 4096
 _STEPS, _PATIENCE = 240, 40
 # How far remainders may widen a tube; the cost beyond that; and that of a course with no extent.
 _DIVERGED, _UNBOUNDED, _ON_THE_SPOT = 3.0, 10.0, -8.0
 # The steps for which a usual plan drifts unchecked; and what roomier widths may cost in margins.
 _DRIFT, _ROOMIER, _DEARER = 8, 1.12, 1.2
+# One width alone grows by this factor, at most this often, if the margins grow by less than this.
+_STRETCH, _STRETCHES, _CHEAP = 1.25, 3, 1.015
+
+
+class _SampledBound(PeriodicBound):
+    """About the same from the rows at a few stations, and far quicker on a long cycle. No proof."""
+
+    def __init__(self, cycle: Cycle, feedback: Array, observer: Array, stride: int) -> None:
+        model, period = cycle.model, len(cycle.steps)
+        law = Law(feedback, observer, cycle.steps, cycle.seen)
+        errors = LinearErrors(model, law, cycle.steps, cycle.seen)
+        lasts = np.arange(0, period, period // _WATCHED + 1)
+        # What is there `k` steps before each of these reaches it through `products[k]`.
+        firsts = (lasts - np.arange(period + 1)[:, None]) % period
+        products = [np.tile(np.eye(len(errors.scale)), (len(lasts), 1, 1))]
+        for stations in firsts[1:]:
+            products.append(products[-1] @ errors.transition[stations])
+        rate = spectral_radius(products[-1][0])
+        if not rate < _DECAYED ** (period / _LONGEST):
+            raise CertificateError("the errors do not decay")
+        watched = [errors.watch[lasts, : len(model.limits.rows)]]
+        while rate ** (len(watched) - 1) > _DECAYED:
+            watched.append(watched[-1] @ products[-1])
+        free = np.array(watched)[:, None] @ np.array(products[:-1])
+        units = np.dstack([errors.on_state, errors.on_reading])
+        effects = abs(free @ np.dstack([errors.noise, units * cycle.pushes[:, None]])[firsts[1:]])
+        self.per_push = effects.sum(axis=(0, 1))[:, :, -units.shape[2] :] / cycle.pushes.mean(
+            axis=0
+        )
+        added = np.concatenate(effects.sum(axis=4)).cumsum(axis=0).max(axis=1)
+        peaks = np.concatenate(abs(free) * (firsts[:-1] % stride == 0)[:, :, None, None])
+        starts = np.append(0, 2 ** np.arange(int(np.log2(len(added))) + 1))
+        starts = starts[starts < len(added)]
+        self.peaks = np.maximum.reduceat(peaks.max(axis=1), starts)
+        self.noises = added[np.append(np.maximum(starts[1:] - 2, 0), -1)] + model.cast_margins
 
 
 class _Trial:
@@ -82,7 +121,7 @@ class _Trial:
         n = self.model.n
         with contextlib.suppress(CertificateError, np.linalg.LinAlgError):
             gains = periodic_gains(self._cycle.steps, self._cycle.seen, self._base * np.exp(logs))
-            bound = PeriodicBound(self._cycle, *gains[:2], self.gait.stride)
+            bound = _SampledBound(self._cycle, *gains[:2], self.gait.stride)
             linear = widths = _SPARE * self._margins(bound)
             growths = []
             for _ in range(_ROUNDS):
@@ -135,6 +174,17 @@ class _Trial:
             cycle = Cycle(self.model, self._stations, widths)
             return self._margins(PeriodicBound(cycle, *gains, self.gait.stride))
 
+        # A long plan hands over more than a usual one. Where the model is all but linear in an
+        # entry, room for that is cheap.
+        margins = needed(self.widths)
+        for axis in np.flatnonzero(is_bounded):
+            for _ in range(_STRETCHES):
+                wider = self.widths * np.where(np.arange(len(margins)) == axis, _STRETCH, 1.0)
+                if not wider[axis] < self._room[axis] / _STRETCH:
+                    break
+                if not ((found := needed(wider)) < _CHEAP * margins).all():
+                    break
+                self.widths, margins = wider, found
         for _ in range(_ROUNDS):
             if not (self.widths < self._room).all():
                 return False
