@@ -170,8 +170,10 @@ def check_settled(proposer: Proposer, steps: int, settling: int) -> bool:
     plan, n = proposer.checker.proposal, proposer.checker.model.n
     plan.steps = steps + settling
     plan.radius = 0.0 if settling > 0 else proposer.goals.budgeted[plan.region]
+    # Only under the ending's own gain is the miss sure to shrink, with room for the inputs.
+    gain = proposer.gains.schedule.feedback[plan.region]
     for k in range(steps, plan.steps):
-        feed_back(proposer, plan.points[k], 0, plan.goal, proposer.goals.gains[plan.region])
+        feed_back(proposer, plan.points[k], 0, plan.goal, gain)
         run(proposer.checker.model.dynamics.value, plan.points[k], plan.points[k + 1])
         for i in range(n):
             if proposer.goals.ending.is_moving[i]:
