@@ -145,6 +145,8 @@ def iterate(sqp: Sqp, is_last: bool) -> bool:
     sqp.has_plan = sqp.has_plan or is_accepted
     sqp.solved_for = proposer.checker.count if is_accepted else sqp.solved_for
     sqp.may_snap = sqp.may_snap and (is_accepted or _correction(sqp) > 0)
+    # The slopes of a curved row may mislead although the dynamics are linear, and then QPs cycle.
+    sqp.is_stale = sqp.is_stale or (proposer.proofs == proofs and not was_stale)
     if proposer.proofs > proofs and proposer.guesses.is_local:
         # The plan left room for guessed margins, and its own are now known.
         if is_accepted and sqp.polishings < 1:
