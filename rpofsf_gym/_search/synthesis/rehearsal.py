@@ -18,10 +18,16 @@ _LONGEST_HOLD = 40
 
 
 class Rehearsal(NamedTuple):
-    """The share of steps with no new plan, and the largest share of a state's bounds reached."""
+    """The share of steps with no new plan, and the largest share of a state's bounds reached.
+
+    Attributes:
+        corrected: The mean change of the action, and `proofs` the mean number of checks in a step.
+    """
 
     missed: float = 0.0
     reached: float = 1.0
+    corrected: float = 0.0
+    proofs: float = 0.0
 
 
 def rehearse(proof: Proof, steps: int) -> Rehearsal:
@@ -41,7 +47,7 @@ def rehearse(proof: Proof, steps: int) -> Rehearsal:
     if estimator.fault or not planner.plan_any():
         return Rehearsal()
     machine_code(start_backup)(backup)
-    missed, until, states = 0, 0, []
+    missed, until, states, costs = 0, 0, [], []
     for step in range(steps):
         deliver_signals()
         if step >= until:
@@ -52,6 +58,7 @@ def rehearse(proof: Proof, steps: int) -> Rehearsal:
         else:
             machine_code(start_backup)(backup)
         estimator.action[:] = backup.action
+        costs.append([float(np.linalg.norm(backup.action - request)), planner.proposer.proofs])
         state = model.dynamics.value.at(state, backup.action) + corner(model.process_noise)
         estimator.measurement[:] = model.output.value.at(state) + corner(model.measurement_noise)
         estimator.update(known_safe=True)
@@ -63,4 +70,4 @@ def rehearse(proof: Proof, steps: int) -> Rehearsal:
     is_limited = np.isfinite(high - low)
     low, high, limited = low[is_limited], high[is_limited], np.array(states)[:, is_limited]
     shares = abs(2 * limited - low - high) / (high - low)
-    return Rehearsal(missed / steps, shares.max() if shares.size else 1.0)
+    return Rehearsal(missed / steps, shares.max() if shares.size else 1.0, *np.mean(costs, axis=0))

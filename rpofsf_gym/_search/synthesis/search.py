@@ -28,7 +28,7 @@ from .refusals import explain_tube
 from .regions import Design
 from .rehearsal import rehearse
 from .standstill import standstills, why_no_standstill
-from .trials import Trials, affordable
+from .trials import Trials, affordable, quicker
 
 
 def design_lyapunov(anchor: Anchor, progress: Progress) -> Design:
@@ -267,7 +267,7 @@ def _rehearsed(proof: Proof, chooses_horizon: bool) -> Proof:
         return shorter[-1] if rehearse(shorter[-1], steps).missed < found.missed / 2 else proof
     if chooses_horizon and found.reached < _FAR_ENOUGH and longer:
         return longer[0] if rehearse(longer[0], steps).reached > 1.25 * found.reached else proof
-    return proof
+    return quicker(proof, found, steps) if chooses_horizon else proof
 
 
 def _to_a_higher_order(proof: Proof) -> Proof | None:

@@ -1,22 +1,31 @@
 """Trying a proof out: whether plans exist from the start, and how much freedom they leave."""
 
+import contextlib
+
 import numpy as np
 
 from ..._model.scales import start_of, usual_box
+from ..._support.errors import CertificateError
 from ..._trusted.certificate import Proof
+from ..._trusted.certificate_file import StoredDesign
 from ..._trusted.plan import Estimate
+from ..._trusted.tubes.frames import Frame
 from ..._trusted.tubes.local import LocalTube
+from ..._trusted.tubes.steady import SteadyTube
 from ..planning.planner import Planner
 from ..planning.refusal import explain_refusal
 from .accuracy import work_of
 from .anchor import first_estimate, usual_radius
-from .rehearsal import rehearse
+from .horizon import LADDER
+from .rehearsal import Rehearsal, rehearse
 
 _STARTS, _STATES, _SOLVES, _CONTEXTS = 16, 120, 12, 24
 # Where a step of a proof takes more work than this, fewer are tried.
 _USUAL_WORK, _LEAST_SHARE = 20_000, 0.2
 # A certificate is cramped beyond this share of some room, or of a rehearsal's steps with no plan.
 _CRAMPED, _REHEARSED = 0.9, 100
+# A lower order must divide the work of an expansion by this, and gets this many times the horizon.
+_LESS_WORK, _LONGER = 4.0, 1.5
 
 
 def affordable(proof: Proof, count: int) -> int:
@@ -113,3 +122,27 @@ class Trials:
                 widest = (plan.margins[: plan.steps + 1] / model.limits.scale)[:, is_limited].max()
                 shares.append(1 - 0.3 * min(widest, 1.0))
         return sum(shares) / count
+
+
+def quicker(proof: Proof, found: Rehearsal, steps: int) -> Proof:
+    """The order along plans was chosen on the steady tube. A lower one, with a longer horizon to
+    make up for it, may be as free as was `found` in so many steps, for far less work."""
+    tube, orders = proof.tube, proof.design["orders"] - [1, 0]
+    horizon = next((k for k in LADDER if k >= _LONGER * proof.horizon), None)
+    if not (isinstance(tube, SteadyTube) and orders[0] > 0 and horizon and found.proofs):
+        return proof
+    with contextlib.suppress(CertificateError):
+        frame = Frame(tube.model, tube.frame.rows, int(orders[0]), tube.frame.splits)
+        if work_of(frame) * _LESS_WORK > work_of(tube.frame):
+            return proof
+        stored = StoredDesign("local", horizon, proof.design | {"orders": orders})
+        other = rehearse(cheaper := Proof(proof.system, stored), steps)
+        if (
+            0 < other.proofs < 1.2 * found.proofs
+            and other.missed <= found.missed + 0.01
+            and other.reached > 0.99 * found.reached
+            and other.corrected < 1.01 * found.corrected
+            and Trials(cheaper).starts() >= Trials(proof).starts()
+        ):
+            return cheaper
+    return proof
