@@ -292,6 +292,7 @@ def _freest_horizon(proof: Proof, progress: Progress, rungs: Sequence[int]) -> P
     # Passing from region to region takes a little longer than stopping in one.
     spare = (
         len(proof.tube.ending.homes) > 1
+        and proof.tube.ending.period == 1
         and first > 0
         and freedoms[first + 1 :][:1] >= [0.95 * freedoms[first]]
     )
