@@ -19,6 +19,7 @@ class Decision(NamedTuple):
         action: The action to apply, unchanged; an index if the system has `actions`.
         certified: The guarantee holds for this step and all later ones, given the declared model.
         intervened: `action` differs from the proposed one, after that is cast to the same dtype.
+            Rounding inward at a bound that the dtype cannot hold does not count.
         correction: The 2-norm of that difference.
         backup_steps: 0 on a fresh plan, else the steps since the last one.
         tier: What gave the action: "rollout", "sqp", "nlp", "shrunk", "stored" or "terminal".
