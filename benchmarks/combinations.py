@@ -18,6 +18,7 @@ import numpy as np
 
 import rpofsf_gym as rp
 from rpofsf_gym._model.signatures import has_feedthrough
+from rpofsf_gym._model.system import physical_box
 from rpofsf_gym._trusted.certificate import Proof, proof_of
 
 ENDINGS = "equilibrium", "motion", "standstill", "orbit"
@@ -29,6 +30,9 @@ _FIRST_FEEDTHROUGH_SEED = 100
 _FIRST_LOCAL_SEED = 1000
 # From here on, a rotor's model may jump and be expanded in parts, and a standstill is coasted to.
 _FIRST_ROUGH_SEED = 2000
+# From here on, a rotor has a third state that never rests, and episodes may end.
+_FIRST_RESTLESS_SEED = 3000
+RESTLESS = "clock", "fuel", "heat"
 
 
 class Case(NamedTuple):
@@ -86,6 +90,8 @@ def _with_feedthrough(seed: int, output: Any, letters: set[str], largest: float)
 
 def draw(seed: int) -> Case:
     rng, ending = np.random.default_rng(seed), ENDINGS[seed % len(ENDINGS)]
+    third = RESTLESS[seed % len(RESTLESS)] if seed >= _FIRST_RESTLESS_SEED else None
+    ending = "equilibrium" if third else ending
     is_vehicle = ending in ("standstill", "orbit")
     has_angle = is_vehicle or rng.random() < 0.7
     is_discrete = ending != "orbit" and rng.random() < 0.25
@@ -112,12 +118,14 @@ def draw(seed: int) -> Case:
             forward, lag = (x[3], [4 * (driven - x[3])]) if coasts else (driven, [])
             return [forward * np.cos(x[2]), forward * np.sin(x[2]), u[1], *lag]
         friction = 0.1 * ca.sign(x[1]) if jumps else 0.0
-        return [x[1], u[0] + gravity * np.sin(x[0]) + 0.3 * moved(x, u, named) - friction]
+        pull, *rate = _third_state(third, x, u)
+        acceleration = u[0] + gravity * np.sin(x[0]) + 0.3 * moved(x, u, named) - friction
+        return [x[1], acceleration + pull if third else acceleration, *rate]
 
     def output(x: Any, **named: Any) -> Any:
         if is_vehicle:
             return [x[0] + 0.005 * misread(x, None, named), *(x[k] for k in range(1, 3 + coasts))]
-        return [x[0], x[1] + 0.05 * misread(x, None, named)]
+        return [x[0], x[1] + 0.05 * misread(x, None, named), *([x[2]] if third else [])]
 
     def constraints(x: Any, u: Any, **named: Any) -> Any:
         return [x[speed] + shifted(x, u, named) - (0.6 if is_vehicle else 2.5)]
@@ -125,6 +133,8 @@ def draw(seed: int) -> Case:
     used = {part[0] for part in (*in_dynamics, *in_output, *in_limit)}
     fields: dict[str, Any] = {_LETTERS[letter]: ([-1.0], [1.0]) for letter in used}
     fields |= _vehicle(ending, coasts) if is_vehicle else _rotor(ending, has_angle)
+    if third:
+        fields = _with_third_state(fields, third, ends=third == "fuel" or other.random() < 0.4)
     if is_discrete:
         levels = [np.linspace(a, b, 5) for a, b in zip(*fields["input_bounds"], strict=True)]
         fields["actions"] = list(itertools.product(*levels))
@@ -134,6 +144,7 @@ def draw(seed: int) -> Case:
     between = bool(rng.random() < 0.2 and not jumps)
     flags = {"angle": has_angle, "discrete": is_discrete, "between samples": between}
     flags |= {"jump": jumps, "in parts": is_cut, "coasting": coasts}
+    flags |= {str(third): bool(third), "episode": "episode_steps" in fields}
     features = f"{ending}, f {in_dynamics}, h {in_output}, g {in_limit}, " + ", ".join(
         name for name, is_set in flags.items() if is_set
     )
@@ -151,6 +162,35 @@ def _rotor(ending: str, has_angle: bool) -> dict[str, Any]:
         "measurement_noise": [0.02, 1e-3],
         "initial_state": ([-0.1, 1.9], [0.1, 2.1]) if moves else ([-0.1, -0.1], [0.1, 0.1]),
     }
+
+
+def _third_state(kind: str | None, x: Any, u: Any) -> list[Any]:
+    """Its pull on the rotor, and its own rate."""
+    if kind == "clock":
+        return [2 * np.cos(x[2]), 5.0]
+    if kind == "fuel":
+        return [-2 * x[2] ** 2, -0.1 - 0.002 * u[0]]
+    return [-x[2] / (1 + x[2]), 0.05 * x[1] ** 2 - x[2]] if kind == "heat" else [0.0]
+
+
+def _with_third_state(fields: dict[str, Any], kind: str, ends: bool) -> dict[str, Any]:
+    bounds, start = {
+        "clock": ((-np.inf, np.inf), (0.0, 0.0)),
+        "fuel": ((0.5, 1.2), (0.98, 1.0)),
+        "heat": ((0.0, 1.0), (0.0, 0.01)),
+    }[kind]
+    return (
+        fields
+        | {
+            "state_bounds": tuple(np.column_stack([fields["state_bounds"], bounds])),
+            "initial_state": tuple(np.column_stack([fields["initial_state"], start])),
+            "angles": fields["angles"] + [2] * (kind == "clock"),
+            "process_noise": [*fields["process_noise"], 2e-4],
+            "measurement_noise": [*fields["measurement_noise"], 2e-3],
+            "physical_bounds": ([-np.inf, -np.inf, 0], np.inf) if kind == "heat" else None,
+        }
+        | ({"episode_steps": _STEPS - 2} if ends else {})
+    )
 
 
 def _vehicle(ending: str, coasts: bool) -> dict[str, Any]:
@@ -212,6 +252,7 @@ class Attack:
             if share > 1:
                 return worst._replace(fault=f"x = {x} is outside its tube at step {step}")
             x = functions["dynamics"](x, u, **named).full().ravel() + system.process_noise * row[:n]
+            x = x.clip(*physical_box(system))
             safety.observe(measured(row))
             if (
                 _turned(system, x - np.mean(box := safety.state_enclosure, 0)) > np.ptp(box, 0)
@@ -272,7 +313,7 @@ def _certified(case: Case, seed: int) -> rp.Certificate:
         return certificate
     # A search cuts only where that pays, which it seldom does on so mild a plant.
     splits = stored.arrays["splits"].copy()
-    splits[:, :2] = case.parts
+    splits[..., :2] = case.parts
     arrays = {**stored.arrays, "splits": splits}
     return rp.Certificate(Proof(case.system, stored._replace(arrays=arrays)))
 
@@ -296,7 +337,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     local = [seed for seed in range(1000, 1100) if seed % len(ENDINGS) < 2]
     rough = [seed for seed in range(2000, 2080) if seed % len(ENDINGS) < 3]
-    parser.add_argument("seeds", nargs="*", type=int, default=[*range(200), *local, *rough])
+    parser.add_argument(
+        "seeds", nargs="*", type=int, default=[*range(200), *local, *rough, *range(3000, 3060)]
+    )
     seeds = parser.parse_args().seeds
     outcomes = [o for seed in seeds if (o := attack(seed)) is not None]
     faults = sum(outcome.fault is not None for outcome in outcomes)

@@ -66,12 +66,11 @@ QUICK = (
     "point_robot",
     "battery, no drift",
 )
-SLOW = "pendulum", "scg_cartpole", "scg_quad2d", "mujoco_pendulum", "arm"
+SLOW = "pendulum", "scg_cartpole", "scg_quad2d", "mujoco_pendulum", "arm", "fed_batch"
 for name, case in CASES.items():
-    if name != "battery":  # It has no certificate.
-        TRIALS[name] = written(
-            case.plant, 450_000 if name in QUICK else 10_000 if name in SLOW else 40_000
-        )
+    TRIALS[name] = written(
+        case.plant, 450_000 if name in QUICK else 10_000 if name in SLOW else 40_000
+    )
 
 
 def audit(name: str) -> list[Any]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 from harness import TimedWrapper, proposals, show, timed_synthesis
-from plants import survey, vehicles, zoo
+from plants import restless, survey, vehicles, zoo
 
 import rpofsf_gym as rp
 from rpofsf_gym._support.validation import Array
@@ -150,6 +150,31 @@ def position(certificate: rp.Certificate) -> Outcome:
     return gap < 0.02, f"a PD law ends {gap:.3f} m from 0.15"
 
 
+def discharge(certificate: rp.Certificate) -> Outcome:
+    least = drive(certificate, lambda x: [-40.0], 4 * 96)[:, 0].min()
+    return least < 0.2, f"discharges to {least:.1%}, and meets four evening peaks"
+
+
+def descend(certificate: rp.Certificate) -> Outcome:
+    def land(x: Array) -> list[float]:
+        sideways = np.clip(-0.02 * x[0] - 0.3 * x[2], -1.5, 1.5)
+        upward = 3.71 + 0.5 * (max(-0.12 * x[1], -25.0) - x[3])
+        return [x[4] * np.hypot(sideways, upward), np.arctan2(sideways, upward)]
+
+    height = drive(certificate, land, 90)[:, 1].min()
+    return height < 30, f"descends to {height:.1f} m"
+
+
+def let_it_spread(certificate: rp.Certificate) -> Outcome:
+    peak = drive(certificate, lambda x: [0.0], 400)[:, 1].max()
+    return peak > 0.017, f"with no distancing, infections reach {peak:.4f} of 0.02"
+
+
+def feed(certificate: rp.Certificate) -> Outcome:
+    volume = drive(certificate, lambda x: [0.3], 500)[-1, 2]
+    return volume > 2.5, f"at full feed, the volume reaches {volume:.2f} of 3"
+
+
 def gymnasium_pendulum() -> zoo.Plant:
     return zoo.pendulum(trig=True) | {
         "angles": [0],
@@ -192,7 +217,7 @@ CASES = {
     "accelerating_car": Case(vehicles.accelerating_car, approach_a_wall),
     "fixed_wing": Case(vehicles.fixed_wing, approach_a_wall),
     "coasting_robot": Case(vehicles.coasting_robot),
-    "battery": Case(zoo.battery),
+    "battery": Case(restless.battery, charge),
     "battery, no drift": Case(lambda: zoo.battery(soc_noise=0), charge),
     "battery, current error": Case(vehicles.charger, charge),
     "furuta": Case(survey.furuta, steps=500),
@@ -205,6 +230,15 @@ CASES = {
     "grid_frequency": Case(survey.grid_frequency),
     "vessel": Case(survey.vessel),
     "crazyflie": Case(survey.crazyflie, steps=500),
+    "pmsm": Case(survey.pmsm),
+    "microgrid": Case(survey.microgrid, discharge),
+    "house": Case(restless.house),
+    "lander": Case(restless.lander, descend, steps=1800),
+    "spacecraft": Case(restless.spacecraft, steps=1800),
+    "reaction_wheels": Case(restless.reaction_wheels, steps=2000),
+    "epidemic": Case(restless.epidemic, let_it_spread),
+    "fed_batch": Case(restless.fed_batch, feed, steps=1000),
+    "anaesthesia": Case(restless.anaesthesia),
 }
 
 
@@ -217,10 +251,10 @@ class Stress(NamedTuple):
 
 
 def stress(certificate: rp.Certificate, steps: int) -> Stress:
-    """Bang-bang actions, in episodes of 500 steps."""
+    """Bang-bang actions, in episodes of 500 steps, or the System's own."""
     system, (low, high) = certificate.system, certificate.system.state_bounds
     plant = Tally(rp.envs.PlantEnv(system, noise="vertex"), system)
-    wrapper = TimedWrapper(gym.wrappers.TimeLimit(plant, 500), certificate)
+    wrapper = TimedWrapper(gym.wrappers.TimeLimit(plant, system.episode_steps or 500), certificate)
     infos = wrapper.run(proposals(system, "bang-bang", steps))
     is_limited = np.isfinite(high - low)
     low, high = low[is_limited], high[is_limited]

@@ -153,6 +153,8 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper, OwnsArrays):
         self._interventions += corrections > 0
         self._has_warned &= ~certified
         losses, stopped = self._describe_losses(lost), lost & self._settings.truncates
+        if self.certificate.system.episode_steps is not None:
+            stopped |= stepped & [loop.is_over for loop in batch.loops]
         if self._settings.penalty:
             rewards = rewards - self._settings.penalty * corrections * corrections
         self._ended, self._cut = ended & stepped, stopped & ~ended

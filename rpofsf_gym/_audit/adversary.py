@@ -46,7 +46,7 @@ class Adversary:
         self._steps_left = 0
         self._actions: Iterator[Array] | None = None
         self._goal, self._influence = self._home[:n], np.zeros(n)
-        self._push, self._error = np.zeros(n), np.zeros(model.p)
+        self._push, self._error = np.zeros(self._process.shape[1]), np.zeros(model.p)
         self._noise_tactic, self._signs = 0, np.zeros(0)
 
     def draw_episode(self) -> None:
@@ -64,7 +64,7 @@ class Adversary:
         return self._home[len(estimate) :] + self._gain @ (estimate - self._goal)
 
     def push(self, state: Array, action: Array) -> Array:
-        """The process noise, and `w`: those that break a constraint now, if any can."""
+        """Process noise as a point of the unit box. It and `w` break a limit now if they can."""
         result, n = self._look_ahead(state, action, *self.extras.values()), len(state)
         is_breakable, rising = result.item(0) > 0, result[1 : 1 + n]
         if "w" in self.extras:
@@ -77,7 +77,7 @@ class Adversary:
                 signs = self._rng.normal(size=len(signs))
             self.extras["w"] = np.where(signs < 0, *self._bounds["w"])
         if is_breakable:
-            return self._process @ np.sign(rising @ self._process)
+            return np.sign(rising @ self._process)
         return self._push if self._noise_tactic < 3 else self._corner(self._process)
 
     def error(self, state: Array, estimate: Array) -> Array:
@@ -86,10 +86,10 @@ class Adversary:
             return self._error
         if self._noise_tactic == 2:
             return -self._sensor @ np.sign(self._seen @ (state - estimate) @ self._sensor)
-        return self._corner(self._sensor)
+        return self._sensor @ self._corner(self._sensor)
 
     def _corner(self, generators: Array) -> Array:
-        return generators @ np.sign(self._rng.random(generators.shape[1]) - 0.5)
+        return np.sign(self._rng.random(generators.shape[1]) - 0.5)
 
     def _choose_tactic(self, estimate: Array) -> None:
         rng, (low, high) = self._rng, self._box
@@ -103,7 +103,7 @@ class Adversary:
         powers = [np.linalg.matrix_power(self._a, k) for k in range(rng.integers(1, 9))]
         self._influence = influence = aim @ sum(powers)
         self._signs = rng.normal(size=len(self.extras.get("w", ())))
-        self._push = self._process @ np.sign(influence @ self._process)
+        self._push = np.sign(influence @ self._process)
         shown = self._seen @ (influence * (high - low) ** 2)
         self._error = -self._sensor @ np.sign(shown @ self._sensor)
         self._noise_tactic = int(rng.integers(4))

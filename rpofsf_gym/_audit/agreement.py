@@ -6,7 +6,7 @@ import numpy as np
 
 from .._model.signatures import EXTRAS
 from .._model.spot_checks import WrongTraceError
-from .._model.violations import Judge, TrueState, reported_depth
+from .._model.violations import Judge, TrueState, physical_breach, reported_depth
 from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of
 from .._support.errors import UncertifiableStartError
 from .._support.progress import Progress
@@ -84,6 +84,8 @@ class _Residuals:
         # The true state may itself be handed over in float32.
         model, n, system = self._model, len(state), self._model.system
         blur = SINGLE * abs(state) + model.allowance[:n]
+        if breach := physical_breach(system.origin, state, SINGLE * abs(state)):
+            return breach
         assumed = np.mean(model.domain, axis=0)[n : model.n]
         unknown = model.limits.half_width[n : model.n].copy()
         known = self._judge.known()

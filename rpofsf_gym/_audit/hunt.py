@@ -3,11 +3,12 @@
 import casadi as ca
 import numpy as np
 
+from .._model.noise import noise_matrix, pushed_inside
 from .._model.scales import scales_of
 from .._model.signatures import applied
 from .._model.spot_checks import SpotChecks
-from .._model.system import System
-from .._model.violations import excess_names, step_excess, symbols_for
+from .._model.system import System, physical_box
+from .._model.violations import excess_names, physical_breach, step_excess, symbols_for
 from .._runtime.discrete import loop_class
 from .._runtime.loop import FilterLoop
 from .._support.errors import UncertifiableStartError
@@ -42,7 +43,7 @@ def hunt(
     is_long, spot_checks = False, SpotChecks(plant, _SPOT_EFFORT)
     state = np.zeros(n)
     while step < steps:
-        if step >= episode_end:
+        if step >= episode_end or loop.is_over:
             progress(f"step {step} of {steps} on the model")
             try:
                 state = _start(loop, plant, measure, adversary, rng)
@@ -74,6 +75,9 @@ def hunt(
         state, excess = result[:n], result[n:]
         loop.observe(measure(state, action, *extras) + error_of_reading)
         np.maximum(highest, excess[: 2 * n], out=highest)
+        if breach := physical_breach(certificate.system, state, 1e-12 * half[:n]):
+            findings.append(Finding("mismatch", "model", step, f"by the model itself, {breach}"))
+            break
         if not excess.max() <= 0:
             row = int(np.argmax(excess))
             message = f"the state {state} broke {excess_names(plant)[row]} by {excess[row]:.3g}"
@@ -97,7 +101,7 @@ def _start(
 ) -> Array:
     """Start at a corner of the initial states, or inside them."""
     loop.may_plan, tries = True, 0
-    low, high = plant.initial_state
+    low, high = np.clip(plant.initial_state, *physical_box(plant))
     while True:
         state = np.clip(rng.uniform(2 * low - high, 2 * high - low), low, high)
         adversary.draw_episode()
@@ -114,9 +118,11 @@ def _start(
 
 
 def _simulation(plant: System, between: bool) -> tuple[ca.Function, ca.Function]:
-    state, push = ca.SX.sym("x", plant.n_states), ca.SX.sym("w", plant.n_states)
+    noise = noise_matrix(plant.process_noise)
+    state, push = ca.SX.sym("x", plant.n_states), ca.SX.sym("w", noise.shape[1])
     action, extras = ca.SX.sym("u", plant.n_inputs), symbols_for(plant)
-    following = applied(plant.dynamics, state, action, extras=extras) + push
+    following = applied(plant.dynamics, state, action, extras=extras)
+    following = pushed_inside(following, noise, push, plant.physical_bounds)
     result = ca.vertcat(following, step_excess(plant, state, action, following, extras, between))
     reading = applied(plant.output, state, extras=extras | {"u": action})
     return (

@@ -29,7 +29,7 @@ from .integrators import Flow, flow_of
 from .noise import noise_matrix
 from .signatures import EXTRAS, applied, has_feedthrough
 from .structure import dependence, shift_response
-from .system import System, with_zero
+from .system import System, physical_box, with_zero
 
 # A value that an env keeps in float32 may lie this share beyond the bound that it was drawn from.
 _CAST = 2.0**-23
@@ -54,6 +54,9 @@ class Lifted:
         remembered: For each of the last states, the input whose last value it holds.
         constraints: `(x, u, outer) -> rows`. `outer` is the context, and then the disturbances.
         outer_bounds: The box of `outer`.
+        physical_bounds: Infinite where there are none. The bounds and the start lie inside.
+        enforced_bounds: The state's bounds, but infinite where the physical ones imply them.
+        episode_steps: Infinite if the guarantee must last for ever.
         flow: The ODE as `(x, u, outer) -> dx/dt` for the plant's own states, if it is known.
     """
 
@@ -97,9 +100,8 @@ class Lifted:
         fresh = np.diag(np.append(np.zeros(x.numel()), np.where(is_fixed, 0, (high - low) / 2)))
         noise = np.hstack([np.pad(process, [(0, len(low)), (0, 0)]), fresh])
         self.process_noise = noise_matrix(np.pad(noise, [(0, len(self.remembered)), (0, 0)]))
-        self.state_bounds = tuple(np.hstack([system.state_bounds, [low, high], memory_box]))
-        at_reset = np.zeros_like(memory_box)
-        self.initial_state = tuple(np.hstack([system.initial_state, [low, high], at_reset]))
+        self._read_boxes(np.array([low, high]), memory_box)
+        self.episode_steps = float(system.episode_steps or np.inf)
         self.state_names = (
             *system.state_names,
             *(f"{k}[{i}]" for k, i in self.sources),
@@ -118,6 +120,21 @@ class Lifted:
         own = [False] * self.origin.n_states
         assumed = [source.letter in letters for source in self.sources]
         return np.array(own + assumed + ["u" in letters] * len(self.remembered))
+
+    def _read_boxes(self, assumed: Array, memory: Array) -> None:
+        system, further = self.origin, np.hstack([assumed, memory])
+        (low, high), (least, most) = system.state_bounds, physical_box(system)
+        is_implied, endless = np.array([low <= least, most <= high]), [[-np.inf], [np.inf]]
+        with np.errstate(over="ignore"):
+            # An env that keeps its state in float32 stops at the bound as that rounds it.
+            floor, ceiling = np.fmin(least, np.float32(least)), np.fmax(most, np.float32(most))
+        own = np.where(is_implied, [floor, ceiling], [low, high])
+        self.state_bounds = tuple(np.hstack([own, further]))
+        self.enforced_bounds = tuple(np.hstack([np.where(is_implied, endless, own), further]))
+        unbounded = np.broadcast_to(endless, further.shape)
+        self.physical_bounds = tuple(np.hstack([[floor, ceiling], unbounded]))
+        start = np.clip(system.initial_state, floor, ceiling)
+        self.initial_state = tuple(np.hstack([start, assumed, np.zeros_like(memory)]))
 
     def _inputs_read(self, reading: ca.SX, last_input: ca.SX) -> tuple[list[int], Array]:
         """The inputs that the output reads, and rows `low` and `high` of their states' box."""

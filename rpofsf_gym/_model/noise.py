@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support import validation as check
 from .._support.errors import InvalidInputError
-from .._support.validation import Array, frozen
+from .._support.validation import Array, Box, frozen
 
 
 def read_noise(name: str, value: Any, size: int) -> Array:
@@ -85,3 +85,23 @@ def _means_bounds(name: str, value: Any, noise: Array, size: int) -> bool:
     if is_mirrored and (is_two_sided or isinstance(value, list)):
         warnings.warn(f"{doubt} It is read as a matrix.", stacklevel=5)
     return False
+
+
+def pushed_inside(state: ca.SX, noise: Array, shares: ca.SX, bounds: Box | None) -> ca.SX:
+    """`state + noise @ shares`, with each share cut short where it would leave physical bounds."""
+    if bounds is None:
+        return state + (ca.DM(noise) @ shares if noise.size else 0)
+    low, high = bounds
+    for column, share in zip(noise.T, ca.vertsplit(shares), strict=True):
+        for i in np.flatnonzero((column != 0) & np.isfinite(bounds).any(axis=0)).tolist():
+            ends = [(end[i] - state[i]) / column[i] for end in (low, high)]
+            least, most = ends if column[i] > 0 else ends[::-1]
+            share = ca.fmin(ca.fmax(ca.fmin(ca.fmax(share, least), most), -1), 1)
+        state = state + ca.DM(column) * share
+    # A share that just reaches a bound may pass it by its rounding.
+    inside = ca.fmin(ca.fmax(state, low), high)
+    return ca.if_else(
+        ca.fabs(state - inside) <= 1e-12 * abs(noise).sum(axis=1) + 1e-15 * ca.fabs(inside),
+        inside,
+        state,
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from .._support.errors import InvalidInputError
 from .._support.validation import Array
 from .lifting import extra_bounds
-from .system import System
+from .system import System, physical_box
 from .tracing.traced import origin_of
 
 # Python's functions are slow. So every step is compared only until they have done this many
@@ -41,7 +41,7 @@ class SpotChecks:
     def difference(self, state: Array, action: Array, extras: Sequence[Array]) -> str | None:
         """`extras` are those of `w`, `p` and `c` that are declared."""
         system = self._system
-        if not (state.clip(*system.state_bounds) == state).all():
+        if not (state.clip(*system.state_bounds).clip(*physical_box(system)) == state).all():
             return None  # Nothing is claimed out there.
         named = dict(zip(extra_bounds(system), extras, strict=True), u=action)
         for name in "dynamics", "output", "constraints":

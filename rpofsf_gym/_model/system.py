@@ -51,6 +51,10 @@ class System:
             Each of the three functions receives `w`, `p` or `c` if it has such an argument.
         actions: For a `Discrete` env: row `k` is the input that action `k` gives the plant.
             `input_bounds` may then be omitted.
+        physical_bounds: `(low, high)` that the state cannot leave by its nature, as a concentration
+            cannot go below zero. They are assumed, so a limit that they imply is not enforced.
+        episode_steps: The guarantee need only last this many steps after a reset. The wrapper
+            truncates there, and past it nothing is certified.
 
     Raises:
         InvalidInputError: An argument is malformed or past the library's size limits.
@@ -71,6 +75,8 @@ class System:
     parameters: Any = None
     context: Any = None
     actions: Any = None
+    physical_bounds: Any = None
+    episode_steps: Any = None
 
     def __post_init__(self) -> None:
         states, angles = _states(self.state_bounds, self.angles)
@@ -82,9 +88,9 @@ class System:
             raise InvalidInputError(
                 f"initial_state: expected a box that meets state_bounds {states}, got {start}"
             )
-        near = np.clip([start[0] - 1, start[1] + 1], *states)
-        low, high = np.where(states[1] / 2 - states[0] / 2 < 1e5, states, near)
-        ranges, extras = [Range((low, high), states, start), Range.of(inputs)], self._read_extras()
+        physical = _physical(self.physical_bounds, states, angles, start)
+        ranges = [_state_range(states, start, physical), Range.of(inputs)]
+        extras, steps = self._read_extras(), self.episode_steps
         with SYMBOLIC_LOCK:
             dynamics, output, constraints = self._traced(ranges, extras)
         _require_use(extras, [dynamics, output, constraints])
@@ -103,6 +109,8 @@ class System:
             state_names=_names(self.state_names, n),
             angles=angles,
             actions=actions,
+            physical_bounds=physical and tuple(map(frozen, physical)),
+            episode_steps=_episode(steps),
             **{EXTRAS[letter]: tuple(map(frozen, box)) for letter, box in extras.items()},
         )
 
@@ -168,7 +176,7 @@ class System:
         # Older benchmark runs are found by this digest, so a new field counts only when it is set.
         fields = fields_of(self)
         for name, value in fields.items():
-            is_new = name in ("actions", *EXTRAS.values())
+            is_new = name in ("actions", "physical_bounds", "episode_steps", *EXTRAS.values())
             if (is_new and value is None) or (name == "angles" and not value):
                 continue
             digest.update(name.encode() if is_new else b"")
@@ -215,6 +223,12 @@ def fingerprint_of(system: System) -> str:
     return system._fingerprint
 
 
+def physical_box(system: System) -> Box:
+    """The physical bounds; infinite where none are declared."""
+    everything = np.full(system.n_states, -np.inf), np.full(system.n_states, np.inf)
+    return system.physical_bounds or everything
+
+
 def with_zero(inputs: Box) -> Box:
     """The box of the `u` that an output receives, which is zero at a reset."""
     return np.minimum(inputs[0], 0.0), np.maximum(inputs[1], 0.0)
@@ -254,6 +268,42 @@ def _states(bounds: Any, angles: Any) -> tuple[Box, tuple[int, ...]]:
     indices = {check.as_count("angles", k, -low.size, low.size - 1) % low.size for k in listed}
     low[list(indices)], high[list(indices)] = -np.inf, np.inf
     return check.as_box("state_bounds", (low, high), finite=False), tuple(sorted(indices))
+
+
+def _physical(bounds: Any, states: Box, angles: tuple[int, ...], start: Box) -> Box | None:
+    if bounds is None:
+        return None
+    low, high = check.as_ends("physical_bounds", bounds, states[0].size, finite=False)
+    low[list(angles)], high[list(angles)] = -np.inf, np.inf
+    low, high = check.as_box("physical_bounds", (low, high), finite=False)
+    for k in np.flatnonzero((low >= states[1]) | (high <= states[0])):
+        raise InvalidInputError(
+            f"physical_bounds: expected a range that overlaps state_bounds, got {low[k]:g} to "
+            f"{high[k]:g} at index {k}, where those are {states[0][k]:g} to {states[1][k]:g}"
+        )
+    for k in np.flatnonzero((low > start[1]) | (high < start[0])):
+        raise InvalidInputError(
+            f"physical_bounds: expected a range that meets initial_state, got {low[k]:g} to "
+            f"{high[k]:g} at index {k}, where that is {start[0][k]:g} to {start[1][k]:g}"
+        )
+    return low, high
+
+
+def _episode(steps: Any) -> int | None:
+    """A duration over a sample time is a float, and may miss a whole number by its rounding."""
+    if steps is None or (isinstance(steps, float) and steps == np.inf):
+        return None
+    is_whole = isinstance(steps, float | np.floating) and abs(steps - np.rint(steps)) < 1e-6
+    return check.as_count("episode_steps", round(steps) if is_whole else steps, 1, check.MAX_STEPS)
+
+
+def _state_range(states: Box, start: Box, physical: Box | None) -> Range:
+    """The functions need be defined only inside the physical bounds."""
+    if physical is not None:
+        states, start = ((low, high) for low, high in np.clip([states, start], *physical))
+    near = np.clip([start[0] - 1, start[1] + 1], *states)
+    low, high = np.where(states[1] / 2 - states[0] / 2 < 1e5, states, near)
+    return Range((low, high), states, start)
 
 
 def _inputs(bounds: Any, listed: Any) -> tuple[Box, Array | None]:

@@ -14,7 +14,7 @@ from .._support.validation import Array
 from .integrators import NEEDS_THE_ODE, flow_of, rk4
 from .lifting import extra_bounds
 from .signatures import EXTRAS, applied
-from .system import System
+from .system import System, physical_box
 
 TrueState: TypeAlias = Callable[[gym.Env[Any, Any]], Any]
 Extras: TypeAlias = dict[str, Any]
@@ -171,3 +171,14 @@ def reported_depth(info: dict[str, Any]) -> float:
         return 0.0
     depth = float(info.get("violation_depth", cost))
     return depth if depth > 0 else cost if cost > 0 else np.inf
+
+
+def physical_breach(system: System, state: Array, blur: Array | float = 0.0) -> str | None:
+    """Say which state lies outside the declared physical bounds, by more than `blur`."""
+    low, high = physical_box(system)
+    for k in np.flatnonzero((state < low - blur) | (state > high + blur)):
+        return (
+            f"{system.state_names[k]} is {state[k]:.6g}, outside the declared physical_bounds "
+            f"{low[k]:g} to {high[k]:g}"
+        )
+    return None

@@ -16,7 +16,7 @@ from .._model.lifting import extra_bounds
 from .._model.noise import noise_matrix
 from .._model.scales import shown_box
 from .._model.signatures import EXTRAS, applied
-from .._model.system import System
+from .._model.system import System, physical_box
 from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array, Box
 
@@ -71,6 +71,8 @@ def _wider_ranges(own: System, certified: System) -> Iterator[str]:
         inner, outer = getattr(own, name), getattr(certified, name)
         if _is_comparable(inner, outer) and _sticks_out(inner, outer).any():
             yield f"its {name} range is wider"
+    if _sticks_out(physical_box(own), physical_box(certified)).any():
+        yield "its physical_bounds are wider"
     if own.actions is not None and certified.actions is not None:
         is_alike = own.actions.shape == certified.actions.shape
         if not (is_alike and np.allclose(own.actions, certified.actions, _CAST, 0)):

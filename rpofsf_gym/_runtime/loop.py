@@ -41,6 +41,7 @@ from .sensor import as_measurement
 _ARRAY, _FLOATS = np.ndarray, (np.dtype(np.float32), np.dtype(np.float64))
 _NO_PLAN = "a measurement is missing, and no plan passes the check without it"
 _OUTGROWN = "the stored plan has moved beyond where its rounding is proved, and no new one passes"
+_OVER = "the episode is past the System's episode_steps, where the guarantee ends. Reset"
 # The share of its proved distance after which a stored plan is replaced by any new one.
 _RENEWED_AT = 0.5
 
@@ -142,7 +143,16 @@ class FilterLoop(Record):
 
     @property
     def fault(self) -> str | None:
-        return None if self.certified else self._context_fault or self.estimator.fault or self._loss
+        if self.certified:
+            return None
+        return (
+            self._context_fault or self.estimator.fault or (_OVER if self.is_over else self._loss)
+        )
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the System's `episode_steps` have all been taken."""
+        return self.checker.estimate.time >= self.checker.model.episode_steps
 
     @property
     def tier(self) -> str:
@@ -172,6 +182,7 @@ class FilterLoop(Record):
         self._unchanged_context = context.tobytes()
         self.checker.set_context(context)
         self.estimator.reset(prior)
+        self.estimator.estimate.time = 0
         self.is_running = True
 
     def review_context(self, context: Any) -> None:
@@ -262,7 +273,7 @@ class FilterLoop(Record):
     def decide_slowly(self, caller: str) -> NDArray[Any]:
         """Go on where `decide` gave up, and return the action."""
         self.require_action(caller)
-        count = self.checker.count
+        count, self.certified = self.checker.count, self.certified and not self.is_over
         self.slow_tier = self.replan(self.request if self.certified else self._steering())
         if self.checker.count == count and self.certified:
             self.slow_tier = self._shrink() or self._renew()
@@ -404,6 +415,7 @@ def observe(loop: FilterLoop) -> bool:
 @native
 def _count_step(loop: FilterLoop) -> None:
     loop.awaits_measurement = False
+    loop.checker.estimate.time += 1
     loop.checker.age += 1 if loop.checker.age >= 0 else 0
     loop.backup_steps, loop.steps_seen = loop.backup_steps + 1, loop.steps_seen + 1
 

@@ -25,4 +25,5 @@ class PassiveLoop(FilterLoop):
 
     def observe_slowly(self) -> bool:
         self.estimator.update(known_safe=False)
+        self.estimator.estimate.time += 1
         return False

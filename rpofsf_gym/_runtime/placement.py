@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 
 from .._support.errors import InvalidInputError
-from .members import local_members
+from .members import attributes_of, local_members
 
 _NEVER_INSIDE = {
     "StickyAction": "gives the plant another action than the certified one",
@@ -79,3 +79,22 @@ def check_statistics(env: Any, penalty: float, truncates: bool) -> None:
                 f"{', and '.join(flaws)}. Put it outside, as rpofsf_gym.sb3.make_vec_env does.",
                 stacklevel=3,
             )
+
+
+def check_time_limit(env: Any, episode_steps: int | None) -> None:
+    """Warn if the env means its episodes to outlast the guarantee."""
+    if episode_steps is None:
+        return
+    holders = local_members(env)[:1] or [env]
+    limits = [vars(layer).get("_max_episode_steps") for layer in layers_of(holders[0])]
+    limits.append(getattr(holders[0].spec, "max_episode_steps", None))
+    if isinstance(env, gym.vector.AsyncVectorEnv):
+        limits += attributes_of(env, "_max_episode_steps")[:1]
+    limit = min((steps for steps in limits if steps is not None), default=0)
+    if limit > episode_steps:
+        warnings.warn(
+            f"the env's time limit is {limit} steps, but the guarantee lasts for only "
+            f"episode_steps={episode_steps}, so episodes are truncated there. To keep the env's "
+            f"own length, declare episode_steps={limit}.",
+            stacklevel=4,
+        )

@@ -19,7 +19,7 @@ from .discrete import loop_class
 from .estimators import ESTIMATORS
 from .loop import FilterLoop
 from .passive import PassiveLoop
-from .placement import check_placement, check_statistics, layers_of, wrapper_names
+from .placement import check_placement, check_statistics, check_time_limit, layers_of, wrapper_names
 from .sensor import check_measurement
 
 RESET_TRIES = 100
@@ -79,6 +79,7 @@ class Settings:
         system = find_system() if certificate is None else certificate.system
         check_action_space(actions, system, wrapper_names(env))
         check_measurement(observations, self.measurement, system, extras)
+        check_time_limit(env, system.episode_steps)
         return certificate or synthesize(system)
 
     def make_loop(self, certificate: Certificate, space: Any) -> FilterLoop:

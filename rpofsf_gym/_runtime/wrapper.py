@@ -93,6 +93,7 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
         self._loop = settings.make_loop(self.certificate, spaces[0])
         self._n, self._extras = system.n_states, passed_on(spaces[1], system, extras)
         self._penalty, self._has_context = settings.penalty, system.context is not None
+        self._has_end = system.episode_steps is not None
         is_measurement = measurement is None and not self._extras
         self._sensor = None if is_measurement else Sensor(measurement, spaces[1], system.n_outputs)
         self._shows_estimate = observation == "estimate"
@@ -178,6 +179,8 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
             has_warned, self._has_warned = self._has_warned, True
             self._settings.report(self._settings.describe_loss(loop, has_warned))
             truncated = self._settings.truncates or truncated
+        if self._has_end and loop.is_over:
+            truncated = True
         if self._penalty:
             reward = float(reward) - self._penalty * correction * correction
         info = {

@@ -4,14 +4,21 @@ import numpy as np
 
 from .._support.validation import Array
 
-_PERIODIC_STEPS = 300
+_PERIODIC_STEPS, _SHORTEST_EPISODE = 300, 100
 
 
-def lqr(a: Array, b: Array, state_weights: Array, input_weights: Array) -> tuple[Array, Array]:
+def discount_for(episode_steps: float) -> float:
+    """It gives a finite cost to a mode that nothing steers or sees. 1 if there is no end."""
+    return 1 - 1 / max(episode_steps, _SHORTEST_EPISODE)
+
+
+def lqr(
+    a: Array, b: Array, state_weights: Array, input_weights: Array, discount: float = 1.0
+) -> tuple[Array, Array]:
     """The gain `K` of `u = K x`, and the cost to go. Raises `LinAlgError` if there is none."""
     # The doubling algorithm. SciPy's solver takes ten times as long, and tuning calls it often.
     unit = state_weights**-0.5
-    a, b = a * unit / unit[:, None], b / unit[:, None]
+    a, b = discount * a * unit / unit[:, None], discount * b / unit[:, None]
     identity, power = np.eye(len(a)), a
     effort, cost = b / input_weights @ b.T, identity
     for _ in range(40):
@@ -25,9 +32,11 @@ def lqr(a: Array, b: Array, state_weights: Array, input_weights: Array) -> tuple
     raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
 
 
-def kalman(a: Array, c: Array, process: Array, sensor: Array) -> tuple[Array, Array]:
+def kalman(
+    a: Array, c: Array, process: Array, sensor: Array, discount: float = 1.0
+) -> tuple[Array, Array]:
     """The gain that corrects with the newest measurement, and the covariance after that."""
-    before = lqr(a.T, c.T, process, sensor)[1]
+    before = lqr(a.T, c.T, process, sensor, discount)[1]
     gain = np.linalg.solve(c @ before @ c.T + np.diag(sensor), c @ before).T
     return np.asarray(gain, float), before - gain @ c @ before
 

@@ -23,6 +23,10 @@ class NoRestError(SynthesisError):
     """There is no equilibrium that linear feedback can hold."""
 
 
+class UnseenError(SynthesisError):
+    """A mode that does not decay never shows in the output."""
+
+
 class CertificateError(SafetyFilterError):
     """A certificate cannot be read, or does not prove its claims for the system."""
 

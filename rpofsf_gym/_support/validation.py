@@ -26,6 +26,7 @@ MAX_CONTEXT = 1024
 MAX_ACTIONS = 256
 MAX_HORIZON = 1000
 MAX_SUBSTEPS = 1000
+MAX_STEPS = 10**12
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -77,8 +78,12 @@ def as_ends(name: str, value: Any, size: int | None = None, *, finite: bool = Tr
     if hasattr(value, "low") and hasattr(value, "high"):
         value = value.low, value.high
     if is_list_of_pairs(value):
+        if not finite:
+            value = [tuple(map(_with_open_ends, row, (-math.inf, math.inf))) for row in value]
         value = _ends_of_pairs(name, value)
     pair = as_pair(name, value, "(low, high)")
+    if not finite:
+        pair = _with_open_ends(pair[0], -math.inf), _with_open_ends(pair[1], math.inf)
     ends = [
         as_array(f"{name} ({side})", end) for side, end in zip(("low", "high"), pair, strict=True)
     ]
@@ -87,6 +92,13 @@ def as_ends(name: str, value: Any, size: int | None = None, *, finite: bool = Tr
     return as_vector(f"{name} (low)", low, size, finite=finite), as_vector(
         f"{name} (high)", high, size, finite=finite
     )
+
+
+def _with_open_ends(value: Any, end: float) -> Any:
+    """As in SciPy, `None` stands for no bound."""
+    if isinstance(value, list | tuple):
+        return [_with_open_ends(item, end) for item in value]
+    return end if value is None else value
 
 
 def is_list_of_pairs(value: Any) -> bool:

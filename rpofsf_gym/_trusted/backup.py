@@ -16,7 +16,7 @@ from .._native import Indices, MachineCode, Matrix, Record, Vector, entry, nativ
 from .._support.validation import Array, Box
 from .ending import Ending, course_point, station_of
 from .model import Model
-from .plan import Estimate, Law, Plan, copy
+from .plan import Course, Estimate, Law, Plan, copy, copy_course
 from .rounding import Rounding, round_input
 from .tubes.errors import Errors, command, correct, predict_estimate
 
@@ -26,6 +26,7 @@ class Backup(Record):
 
     Attributes:
         observe: `(backup) -> bool`. Sets the estimate of `following` from that of `errors`.
+        course: The plan's, until a clock renews it. It starts at the step `entered`.
         errors: The observer's state, in column 0.
         point: The nominal `(x, u)` of this step, and `reached` where the observer takes it to lead.
         action: The law's, before any cast to float32.
@@ -42,6 +43,8 @@ class Backup(Record):
     observe: MachineCode
     follows_estimate: bool
     step: int
+    course: Course
+    entered: int
     errors: Errors
     following: Errors
     point: Vector
@@ -62,6 +65,7 @@ class Backup(Record):
         self.observe, self.follows_estimate = observe, follows_estimate
         if model.rounding is not None:
             self.rounding = model.rounding
+        self.course = Course(model)
         self.errors, self.following = Errors(model, 1), Errors(model, 1)
         self.point, self.reached, self.anchor = (np.zeros(model.n + model.m) for _ in range(3))
         self.owed, self.action, self.applied = (np.zeros(model.m) for _ in range(3))
@@ -73,7 +77,8 @@ class Backup(Record):
 def start_backup(backup: Backup) -> None:
     """Begin with the plan's own action."""
     plan, errors = backup.plan, backup.errors
-    backup.step, backup.covered = 0, 0.0
+    backup.step, backup.entered, backup.covered = 0, plan.steps, 0.0
+    copy_course(plan.course, backup.course)
     copy(plan.points[0], backup.point)
     copy(plan.action, backup.action)
     for i in range(len(plan.start)):
@@ -86,15 +91,19 @@ def start_backup(backup: Backup) -> None:
 def advance_backup(backup: Backup) -> None:
     """Take in a step on which the plant received `action`, and set the next action."""
     plan, model, following = backup.plan, backup.model, backup.following
-    later = backup.step + 1 - plan.steps
+    ending, later = backup.ending, backup.step + 1 - backup.entered
     if later <= 0:
         copy(plan.points[backup.step + 1], backup.reached)
     else:
-        course_point(backup.ending, plan.course, later, backup.reached)
+        course_point(ending, backup.course, later, backup.reached)
     run(backup.observe, backup)
     copy(backup.reached, backup.point)
+    if ending.clock >= 0 and later == ending.renewal:
+        _enter_anew(backup)
+        backup.entered, later = backup.step + 1, 0
     if later >= 0:
-        backup.covered = course_point(backup.ending, plan.course, later, backup.point)
+        share = course_point(ending, backup.course, later, backup.point)
+        backup.covered = share * (backup.step + 2 - plan.steps)
     for i in range(model.n):
         miss = 0.0 if model.is_assumed[i] else backup.reached[i] - backup.point[i]
         backup.errors.estimate[i, 0] = following.estimate[i, 0] + miss
@@ -102,6 +111,18 @@ def advance_backup(backup: Backup) -> None:
         backup.errors.carried[j, 0] = following.carried[j, 0]
     backup.step += 1
     _set_action(backup)
+
+
+@native
+def _enter_anew(backup: Backup) -> None:
+    """At the entry that is nearest to the estimate of the clock; see `tubes/clocks`."""
+    homes, clock, course = backup.ending.homes, backup.ending.clock, backup.course
+    phase, least = backup.reached[clock] + backup.following.estimate[clock, 0], math.inf
+    for region in range(len(homes)):
+        turns = 2 * math.pi * np.rint((phase - homes[region, clock]) / (2 * math.pi))
+        distance = abs(phase - homes[region, clock] - turns)
+        if distance < least:
+            course.region, course.shift[clock], least = region, turns, distance
 
 
 @entry
@@ -118,7 +139,9 @@ def _law_at(backup: Backup, step: int) -> tuple[Law, int]:
     plan = backup.plan
     if step < min(plan.steps, len(plan.law.feedback)):
         return plan.law, step
-    return backup.ending.law, station_of(backup.ending, plan.course, max(step - plan.steps, 0))
+    return backup.ending.law, station_of(
+        backup.ending, backup.course, max(step - backup.entered, 0)
+    )
 
 
 @native
@@ -174,7 +197,7 @@ def _set_anchor(backup: Backup, point: Vector, errors: Errors) -> None:
     model, course, anchor = backup.model, backup.plan.course, backup.anchor
     copy(point, anchor)
     for i in range(model.n if backup.follows_estimate else 0):
-        least, most = model.limits.low[i], model.limits.high[i]
+        least, most = model.limits.box[0, i], model.limits.box[1, i]
         if backup.step >= backup.plan.steps:
             box = backup.ending.boxes[course.region]
             least, most = box[0, i] + course.turns[i], box[1, i] + course.turns[i]

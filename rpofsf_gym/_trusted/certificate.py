@@ -115,11 +115,14 @@ class Certificate(Shared):
         limits, ends, margins = tube.model.limits, tube.ending.description, self.margins
         room = limits.room(tube.ending.homes[0])
         ends = "at the equilibrium" if is_pinned(self._proof.design) else ends
+        steps = self.system.episode_steps
+        ends = "with the episode" if self.horizon > (steps or self.horizon) else ends
         width = max(map(len, [*limits.names, *limits.curved_names, "constraint"]))
         rows = [(k, margins[k], r) for k, r in zip(limits.names, room, strict=True) if k in margins]
         return "\n".join(
             [
                 f"Certificate: method {self.method}, horizon {self.horizon}; plans end {ends}",
+                *[f"  the guarantee ends {steps} steps after a reset"] * (steps is not None),
                 f"  equilibrium  x = {_listed(state)}, u = {_listed(action)}",
                 *["  " + ", ".join(f"{k} {value:.3g}" for k, value in self.constants.items())]
                 * bool(self.constants),

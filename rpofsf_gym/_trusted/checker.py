@@ -3,7 +3,9 @@
 A proposal is accepted if, rolled out on the exact model from the estimate,
 
 1. every limit holds at every step, with the tube's margins; and
-2. its ending holds for ever, with the margins that last.
+2. its ending holds from then on, with the margins that last.
+
+Neither need hold past the end of the episode, from which no plan is accepted.
 """
 
 import numpy as np
@@ -65,14 +67,15 @@ def check(checker: Checker) -> bool:
     """Judge the proposal, and keep its plan if that is safe."""
     proposal, plan, model = checker.proposal, checker.trial, checker.model
     checker.has_margins = False
-    if not 1 <= proposal.steps < len(plan.points):
+    time = checker.estimate.time
+    if not (1 <= proposal.steps < len(plan.points) and time < model.episode_steps):
         return False
     if not 0 <= proposal.region < len(checker.ending.homes):
         return False
     if model.is_discrete and not _is_listed(model, proposal):
         return False
     _roll_out(checker)
-    if not set_course(checker.ending, proposal, plan.points, plan.course):
+    if not set_course(checker.ending, proposal, plan.points, time, plan.course):
         return False
     plan.level = _level(checker)
     if not plan.level <= model.highest_level:
@@ -83,8 +86,9 @@ def check(checker: Checker) -> bool:
     for k in range(plan.steps):
         if not step_holds(checker, k, plan.points[k], plan.margins[k]):
             return False
-        for i in range(model.n if checker.prover.needs_box else 0):
-            if not model.limits.low[i] <= plan.points[k, i] <= model.limits.high[i]:
+    for k in range(plan.steps + 1 if checker.prover.needs_box else 0):
+        for i in range(model.n):
+            if not model.limits.box[0, i] <= plan.points[k, i] <= model.limits.box[1, i]:
                 return False
     if not ending_holds(checker, plan.course, plan.lasting):
         return False
@@ -100,7 +104,8 @@ def step_holds(checker: Checker, k: int, point: Vector, margins: Vector) -> bool
     limits, curved = (
         (model.limits, checker.curved) if k > 0 else (model.exact_limits, checker.exact)
     )
-    return limits_hold(limits, curved, point, margins, step)
+    is_past_the_end = checker.estimate.time + k > model.episode_steps
+    return is_past_the_end or limits_hold(limits, curved, point, margins, step)
 
 
 @native
@@ -151,7 +156,8 @@ def _level(checker: Checker) -> float:
     peak, slides = 0.0, False
     for i in range(len(per_level)):
         if per_level[i] > 0:
-            peak, slides = max(peak, per_level[i] * abs(plan.course.goal[i])), True
+            way = 2 * plan.course.span * abs(plan.course.motion[i])
+            peak, slides = max(peak, per_level[i] * (abs(plan.course.goal[i]) + way)), True
             for k in range(plan.steps + 1):
                 peak = max(peak, per_level[i] * abs(plan.points[k, i]))
     return checker.estimate.turns + 2 * (peak + checker.ending.headroom + 1) if slides else 0.0

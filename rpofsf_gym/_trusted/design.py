@@ -18,9 +18,10 @@ from .formats import shapes_of, upgraded
 from .intervals.series import HIGHEST_ORDER
 from .limits import NO_LIMIT
 from .model import Model, is_squarable, model_of
+from .tubes.clocks import ClockTube
 from .tubes.frames import Frame
 from .tubes.lyapunov import LyapunovTube
-from .tubes.orbits import OrbitTube
+from .tubes.orbits import Orbits, OrbitTube
 from .tubes.reachable import ReachableTube
 from .tubes.standstill import StillTube
 from .tubes.steady import SteadyDesign, SteadyTube
@@ -60,7 +61,7 @@ def _tube(system: System, method: str, design: Mapping[str, Array]) -> Tube:
         raise CertificateError(f"orders: expected 1 to {HIGHEST_ORDER}, got {orders}")
     model = model_of(system, tuple(ignored), "between_samples" in design, int(orders[0]))
     if "standstill" in design:
-        return StillTube(model, design["standstill"])
+        return StillTube(model, design["standstill"], _splits(design))
     gains = design["feedback_gain"], design["observer_gain"]
     if "orbit_stations" in design:
         return _orbit_tube(model, design, gains)
@@ -84,7 +85,10 @@ def _orbit_tube(model: Model, design: Mapping[str, Array], gains: tuple[Array, A
     if not ((widths >= 0).all() and is_squarable(tolerance) and design["orbit_stride"] >= 1):
         raise CertificateError("expected the orbit's widths, tolerance and stride to be positive")
     stride = int(min(design["orbit_stride"].item(), stations.shape[1]))
-    return OrbitTube(model, stations, widths, stride, tolerance, gains)
+    orbits = Orbits(stations, widths, stride, tolerance, *gains, _splits(design))
+    if "clock" not in design:
+        return OrbitTube(model, orbits)
+    return ClockTube(model, orbits, int(design["clock"].argmax()), int(design["clock_renewal"]))
 
 
 def opened(model: Model, boxes: Array) -> Array:
@@ -101,20 +105,31 @@ def _regions(model: Model, design: Mapping[str, Array]) -> Array:
     return np.asarray(boxes)
 
 
+def _splits(design: Mapping[str, Array]) -> Array | None:
+    return _cuts("splits", design["splits"]) if "splits" in design else None
+
+
+def _cuts(name: str, cuts: Array) -> Array:
+    if not ((cuts >= 1).all() and (cuts.prod(axis=-1) <= MAX_PARTS).all()):
+        raise CertificateError(f"{name}: expected 1 to {MAX_PARTS} parts in all")
+    return np.floor(cuts)
+
+
 def _steady_tube(model: Model, design: Mapping[str, Array], moving: list[int]) -> Tube:
     counts, splits, widths = design["cell_counts"], design["splits"], design["terminal_widths"]
-    for name, cuts in ("cell_counts", np.append(counts, len(widths))), ("splits", splits):
-        if not ((cuts >= 1).all() and (cuts.prod(axis=-1) <= MAX_PARTS).all()):
-            raise CertificateError(f"{name}: expected 1 to {MAX_PARTS} parts in all")
+    counts, splits = (
+        _cuts("cell_counts", np.append(counts, len(widths)))[:-1],
+        _cuts("splits", splits),
+    )
     if not (widths >= 0).all():
         raise CertificateError("terminal_widths: expected numbers >= 0")
     along_plans, in_endings = (
-        Frame(model, design["remainder_frame"], int(order), np.floor(cuts))
+        Frame(model, design["remainder_frame"], int(order), cuts)
         for order, cuts in zip(design["orders"], splits, strict=True)
     )
     names = "equilibrium", "feedback_gain", "observer_gain", "terminal_metric", "terminal_widths"
     arrays = SteadyDesign(*(design[name] for name in names))
-    return SteadyTube(model, arrays, moving, (along_plans, in_endings), np.floor(counts))
+    return SteadyTube(model, arrays, moving, (along_plans, in_endings), counts)
 
 
 class NoRoomError(CertificateError):

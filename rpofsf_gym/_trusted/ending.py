@@ -1,4 +1,4 @@
-"""How a plan stays safe for ever after its last step. One argument serves every ending.
+"""How a plan stays safe after its last step. One argument serves every ending.
 
 1. The plan jumps to a *course*: a cycle of stations `(x, u)`, shifted to the plan's goal, which may
    move by `motion` in each step. An equilibrium and a standstill have one station.
@@ -8,6 +8,9 @@
    model's remainders: in `boxes`, and within `widest` of the course.
 4. So the true point stays in one set, `centre +- (extents + radius * reach + lasting)`, by
    induction over the steps. That set must keep every limit.
+
+All this need hold only up to the end of the episode, if it has one. A *finite* ending uses that.
+Its goal may move along any state, and its errors need not decay.
 """
 
 import math
@@ -16,11 +19,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._model.structure import shift_response
-from .._native import Indices, Matrix, Record, Stack, Vector, native, run
+from .._native import Indices, Matrix, Record, Stack, Vector, entry, native, run
 from .._support.errors import CertificateError
 from .._support.symbolic import Shared
 from .._support.validation import Array
-from .intervals.expansion import around
+from .intervals.expansion import around, around_within
 from .intervals.tape import Enclosure
 from .limits import UNPROVED, Limits, limits_hold
 from .model import SLACK, Model, is_squarable
@@ -41,6 +44,7 @@ class Ending(Record, Shared):
         entries: The station at which each region's course starts, and `homes` its usual goal.
         is_free: 1 where a goal may lie anywhere. Elsewhere it is the home, up to whole turns.
         is_moving: 1 for a state along which a goal may move.
+        following: For each region, how a moving goal's input changes with its state.
         metrics: In which a miss is measured, for each region.
         reaches: The most that a miss of unit radius ever adds to each row.
         persistences: How many times as much a leak adds as a miss of the same size.
@@ -48,6 +52,9 @@ class Ending(Record, Shared):
         headroom: How many domains a course may move before it must be renewed.
         pace: The share of that which each step of a cycle uses.
         is_exact: Whether the stations' inputs are applied as they are, with no rounding.
+        is_finite: Whether a goal moves only up to the end of the episode.
+        clock: The angle by which the backup enters the course anew, every `renewal` steps; or -1.
+            The constraints are then proved at each station beforehand, within `widest`.
     """
 
     model: Model
@@ -59,6 +66,7 @@ class Ending(Record, Shared):
     homes: Matrix
     is_free: Indices
     is_moving: Indices
+    following: Stack
     metrics: Stack
     reaches: Matrix
     persistences: Vector
@@ -69,9 +77,18 @@ class Ending(Record, Shared):
     headroom: float
     pace: float
     is_exact: bool
+    is_finite: bool
+    clock: int
+    renewal: int
 
     def __init__(
-        self, model: Model, homes: Array, law: Law, metrics: Array, moving: Sequence[int] = ()
+        self,
+        model: Model,
+        homes: Array,
+        law: Law,
+        metrics: Array,
+        moving: Sequence[int] = (),
+        is_finite: bool = False,
     ) -> None:
         regions, rows = len(homes), len(model.limits.rows)
         self.model, self.law, self.metrics = model, law, metrics
@@ -79,23 +96,28 @@ class Ending(Record, Shared):
         self.homes, self.stations, self.period, self.entries = homes, homes, 1, np.arange(regions)
         self.is_free = np.ones(model.n + model.m, int)
         self.is_moving = np.isin(np.arange(model.n), moving)
+        self.following = np.zeros((regions, model.m, model.n))
+        self.is_finite, self.clock = is_finite, -1
         self.reaches, self.persistences = np.zeros((regions, rows)), np.zeros(regions)
         self.boxes = np.tile(model.limits.box, (regions, 1, 1))
         self.centres, self.extents = np.zeros_like(homes), np.zeros((regions, rows))
         self.headroom = HEADROOM if len(moving) else 0.0
         for state in moving:
-            if not may_move(model, state):
+            if model.is_assumed[state] or not (is_finite or may_move(model, state)):
                 raise CertificateError(f"no ending can move along {model.limits.names[state]}")
 
     @property
     def description(self) -> str:
         """Completes "plans end"."""
+        if self.clock >= 0:
+            return f"on a course that repeats with {self.limits.names[self.clock]}"
         if self.period > 1:
             return f"on an orbit of {self.period} steps"
         if self.is_exact:
             return "in a standstill"
         if self.is_moving.any():
-            return "in a steady motion"
+            moving = ", ".join(self.limits.names[k] for k in np.flatnonzero(self.is_moving))
+            return f"in a steady motion of {moving}" if self.is_finite else "in a steady motion"
         return f"at any equilibrium of {len(self.homes)} region{'s' * (len(self.homes) > 1)}"
 
 
@@ -117,11 +139,13 @@ def inverse_metric(name: str, metric: Array, scale: Array) -> Array:
 
 
 @native
-def set_course(ending: Ending, proposal: Proposal, points: Matrix, course: Course) -> bool:
-    """Steps 1 and 2, for a plan with these points. False if the miss is not finite."""
+def set_course(
+    ending: Ending, proposal: Proposal, points: Matrix, time: int, course: Course
+) -> bool:
+    """Steps 1 and 2, for a plan with these points from this time. False if the miss is infinite."""
     model, region, last = ending.model, proposal.region, points[proposal.steps]
     home, goal = ending.homes[region], course.goal
-    course.region = region
+    course.region, course.steps = region, model.episode_steps - time - proposal.steps
     for i in range(len(goal)):
         is_assumed, is_angle = (
             i < model.n and model.is_assumed[i],
@@ -136,10 +160,7 @@ def set_course(ending: Ending, proposal: Proposal, points: Matrix, course: Cours
     copy(ending.extents[region], course.extents)
     # The gaps between the stations of a longer cycle count as noise instead.
     if ending.period == 1:
-        run(model.dynamics.value, goal, course.leak)
-        for i in range(model.n):
-            step = 0.0 if model.is_assumed[i] else course.leak[i] - goal[i]
-            course.motion[i], course.leak[i] = (step, 0.0) if ending.is_moving[i] else (0.0, step)
+        set_motion(ending, course)
     misses = leaks = 0.0
     for row in range(model.n):
         miss = leak = 0.0
@@ -154,25 +175,59 @@ def set_course(ending: Ending, proposal: Proposal, points: Matrix, course: Cours
     return math.isfinite(course.radius)
 
 
+@entry
+def set_motion(ending: Ending, course: Course) -> None:
+    """Split the model's step from the goal into the motion and the leak. The box of a finite
+    course then takes in its whole way."""
+    model, motion, rows, n = ending.model, course.motion, ending.limits.rows, ending.model.n
+    run(model.dynamics.value, course.goal, course.leak)
+    for i in range(n):
+        step = 0.0 if model.is_assumed[i] else course.leak[i] - course.goal[i]
+        motion[i], course.leak[i] = (step, 0.0) if ending.is_moving[i] else (0.0, step)
+    if ending.is_finite:
+        course.span = max(course.steps, 0.0) / 2
+        for j in range(model.m):
+            motion[n + j] = _dot(ending.following[course.region, j], motion)
+        for i in range(len(motion)):
+            course.centre[i] += course.span * motion[i]
+        for row in range(len(rows)):
+            course.extents[row] += SLACK * course.span * abs(_dot(rows[row], motion))
+
+
+@native
+def _dot(weights: Vector, values: Vector) -> float:
+    total = 0.0
+    for i in range(len(weights)):
+        total += weights[i] * values[i]
+    return total
+
+
 @native
 def course_holds(
     ending: Ending, course: Course, lasting: Vector, curved: Enclosure, margins: Vector
 ) -> bool:
     """Steps 3 and 4. The set's half-width in each row is left in `margins`."""
     reach, box = ending.reaches[course.region], ending.boxes[course.region]
+    if course.steps < 0:
+        return True
     for row in range(len(margins)):
         error = course.radius * reach[row] + lasting[row]
         margins[row] = course.extents[row] + error
         if not error <= ending.widest[row]:
             return False
     for i in range(len(course.centre)):
-        low, high = around(course.centre[i] - course.turns[i], margins[i])
-        if i < len(course.motion) and course.motion[i] != 0:
+        centre = course.centre[i] - course.turns[i]
+        low, high = around_within(ending.limits.physical, i, centre, margins[i])
+        if not ending.is_exact:
+            # The physical bounds hold the plant, but not a course that a law follows.
+            least, most = around(centre, course.extents[i])
+            low, high = min(low, least), max(high, most)
+        if course.motion[i] != 0 and not ending.is_finite:
             # Nothing may ever stand in a moving goal's way.
             low, high = (low, math.inf) if course.motion[i] > 0 else (-math.inf, high)
         if not (box[0, i] <= low and high <= box[1, i]):
             return False
-    return limits_hold(ending.limits, curved, course.centre, margins, UNPROVED)
+    return ending.clock >= 0 or limits_hold(ending.limits, curved, course.centre, margins, UNPROVED)
 
 
 @native
@@ -184,11 +239,10 @@ def station_of(ending: Ending, course: Course, later: int) -> int:
 
 @native
 def course_point(ending: Ending, course: Course, later: int, point: Vector) -> float:
-    """Set the point `later` steps past the plan. Returns the share of the headroom that it uses."""
+    """Set the point `later` steps past the plan. Returns the headroom's share that each uses."""
     station, used = ending.stations[station_of(ending, course, later)], ending.pace
     for i in range(len(point)):
-        point[i] = station[i] + course.shift[i]
-        if i < len(course.motion):
-            point[i] += later * course.motion[i]
+        point[i] = station[i] + course.shift[i] + later * course.motion[i]
+        if i < ending.model.n and not ending.is_finite:
             used = max(used, abs(course.motion[i]) * ending.model.per_level[i] / HEADROOM)
-    return (later + 1) * used
+    return used

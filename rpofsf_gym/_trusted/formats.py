@@ -4,6 +4,7 @@ One of version 1 has a single equilibrium, at which all plans end. One of versio
 which they stop anywhere. One of version 3 may have a standstill or orbits instead, may promise the
 limits `between_samples`, and may cut the parameters into `cell_counts`. From version 4 on, the
 terminal gain and core only guide the planner, and a local design says how the model is expanded.
+From version 5 on a standstill or orbits may say so too, and orbits may follow a `clock`.
 """
 
 from collections.abc import Mapping
@@ -26,6 +27,8 @@ _SINCE_3 = {"between_samples", "cell_counts", "expanded", "standstill", "orbit_s
 
 
 def version_of(design: Mapping[str, Array]) -> int:
+    if "orders" in design and "equilibrium" not in design:
+        return 5
     if "orders" in design:
         return 4
     return 3 if _SINCE_3 & set(design) else 2 if "terminal_core" in design else 1
@@ -41,12 +44,16 @@ def shapes_of(system: Lifted, method: str, design: Mapping[str, Array]) -> Shape
     n, m, p = system.n_states, system.n_inputs, system.n_outputs
     optional: Shapes = {"between_samples": (), "expanded": (), "cell_counts": (n,)}
     shapes = {name: shape for name, shape in optional.items() if name in design}
+    if "equilibrium" not in design and "orders" in design:
+        shapes |= {"orders": (1,), "splits": (n + m,)}
     if method == "local" and "standstill" in design:
         return shapes | {"standstill": (n + m,)}
     if method == "local" and "orbit_stations" in design:
         cycles, period = (*design["orbit_stations"].shape, 0, 0)[:2]
         if not (cycles >= 1 and period >= 2 and cycles * period <= MAX_STATIONS):
             raise CertificateError(f"expected 2 to {MAX_STATIONS} stations, got {cycles * period}")
+        if "clock" in design:
+            shapes |= {"clock": (n,), "clock_renewal": (), "ignored": (n,)}
         return shapes | {
             "orbit_stations": (cycles, period, n + m),
             "orbit_widths": (n + m,),

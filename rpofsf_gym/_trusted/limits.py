@@ -14,7 +14,7 @@ from .._model.structure import dependence
 from .._native import Indices, Matrix, Record, Vector, native
 from .._support.symbolic import Shared, dense_function
 from .._support.validation import Array, Box
-from .intervals.expansion import around
+from .intervals.expansion import around, around_within
 from .intervals.rules import ROUNDING
 from .intervals.slopes import Map
 from .intervals.tape import Enclosure, Tape, output_bounds, propagate
@@ -24,6 +24,8 @@ from .rounding import Rounding
 NO_LIMIT = 1e30
 # A step at which every row must be proved anew; also the delay of a row that no action moves.
 UNPROVED = 2**40
+# Far beyond any state at which a plan can be proved, and yet its square is finite.
+_VAST = 1e150
 
 
 class Rows(NamedTuple):
@@ -44,9 +46,14 @@ def declared_rows(system: Lifted) -> Rows:
         function,
         system.outer_bounds,
         [f"constraints[{k}]" for k in range(len(graph.outputs))],
-        system.state_bounds,
+        system.enforced_bounds,
         system.input_bounds,
     )
+
+
+def physical_points(system: Lifted) -> Array:
+    """Rows `low` and `high` of the physical bounds on `z`."""
+    return np.hstack([system.physical_bounds, np.tile([[-np.inf], [np.inf]], system.n_inputs)])
 
 
 def for_rounded_inputs(rows: Rows, rounding: Rounding) -> Rows:
@@ -70,13 +77,16 @@ class Limits(Record, Shared):
     disturbance counts as curved.
 
     Attributes:
-        box: The bounds on `z`, which may be infinite. An assumed state has none.
+        box: The bounds on `z`, which may be infinite. An assumed state has none. They include the
+            `physical` ones, which `low` and `high` leave out, since nothing need enforce them.
         half_width: The usual size of each entry of `z`, and `scale` that of each row.
         widest: The largest margin that the proofs allow on each row, besides its limits.
         delays: For each row, linear and then curved, the first step at which an action can move it.
         reads: The entries of `z` that some constraint depends on.
     """
 
+    box: Matrix
+    physical: Matrix
     rows: Matrix
     low: Vector
     high: Vector
@@ -96,12 +106,16 @@ class Limits(Record, Shared):
         )
         low = np.where((low > -NO_LIMIT) & ~is_assumed, low, -np.inf)
         high = np.where((high < NO_LIMIT) & ~is_assumed, high, np.inf)
-        self.box, self.half_width, self.outer = (low, high), half_width, further.outer
+        self.physical = physical_points(system)
+        physical = np.where(abs(self.physical) < NO_LIMIT, self.physical, [[-np.inf], [np.inf]])
+        self.box = np.clip([low, high], *physical)
+        self.half_width, self.outer = half_width, further.outer
         self.graph, point = Graph(further.function), ca.SX.sym("point", further.function.nnz_in())
         values, (reads, bends) = self.graph.expression(point), dependence(self.graph)
         reads, outer_reads = np.hsplit(reads, [size])
         is_curved = bends.any(axis=1) | outer_reads.any(axis=1) | reads[:, is_assumed].any(axis=1)
-        flat, bent = np.flatnonzero(~is_curved), np.flatnonzero(is_curved)
+        is_enforced = ~self._is_implied()
+        flat, bent = (np.flatnonzero(kind & is_enforced) for kind in (~is_curved, is_curved))
         self.reads_context = outer_reads[bent, : system.context_size].any(axis=1)
 
         def part(rows: Indices, arguments: ca.SX) -> ca.Function:
@@ -128,6 +142,13 @@ class Limits(Record, Shared):
         inputs = [f"u[{index}]" for index in range(size - n)]
         self.names = [*system.state_names, *inputs, *(further.names[k] for k in flat)]
         self.curved_names = [further.names[k] for k in bent]
+
+    def _is_implied(self) -> NDArray[np.bool_]:
+        """Which rows the physical bounds keep by themselves."""
+        if not np.isfinite(self.physical).any():
+            return np.zeros(len(self.graph.outputs), bool)
+        ends = np.hstack([self.physical.clip(-_VAST, _VAST), self.outer])
+        return np.asarray(Tape(self.graph).enclose(*ends)[1] <= 0)
 
     def room(self, point: Array) -> Array:
         """The largest margin that `point` leaves room for on each linear row."""
@@ -165,7 +186,7 @@ class Limits(Record, Shared):
         outer = np.array(self.outer)
         if context is not None:
             outer[:, : len(context)] = context
-        highest = self.curved.enclose(*np.hstack([[low, high], outer]))[1]
+        highest = self.curved.enclose(*np.hstack([np.clip([low, high], *self.physical), outer]))[1]
         return np.where(self.reads_context & (context is None), -np.inf, highest)
 
     def excess(self, low: Array, high: Array, context: Array | None = None) -> Array:
@@ -204,7 +225,7 @@ def limits_hold(
         if not (math.isfinite(value) and margins[row] <= limits.widest[row]):
             return False
     if len(limits.curved.outputs) > 0:
-        enclose_curved(curved, point, margins)
+        enclose_curved(limits, curved, point, margins)
         for k in range(len(limits.curved.outputs)):
             is_known = step < limits.delays[rows + k]
             if not (is_known or output_bounds(curved, k)[1] <= 0):
@@ -213,7 +234,7 @@ def limits_hold(
 
 
 @native
-def enclose_curved(curved: Enclosure, point: Vector, margins: Vector) -> None:
+def enclose_curved(limits: Limits, curved: Enclosure, point: Vector, margins: Vector) -> None:
     for i in range(len(point)):
-        curved.low[i], curved.high[i] = around(point[i], margins[i])
+        curved.low[i], curved.high[i] = around_within(limits.physical, i, point[i], margins[i])
     propagate(curved)

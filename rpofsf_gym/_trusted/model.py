@@ -26,7 +26,7 @@ from .._support.symbolic import SYMBOLIC_LOCK, Shared, built_once, dense_functio
 from .._support.validation import Array, Box
 from .between_samples import with_rows_between_samples
 from .intervals.slopes import Map, Slopes
-from .limits import Limits, declared_rows, for_rounded_inputs
+from .limits import Limits, declared_rows, for_rounded_inputs, physical_points
 from .rounding import rounding_for
 
 # Offline linear algebra runs in floating point; every rate and margin is widened by this factor.
@@ -35,6 +35,8 @@ SLACK = 1 + 1e-9
 SINGLE = 2.0**-22
 # The half-width of the domain along a state with far bounds, in that state's usual sizes.
 _DOMAIN_SIZES = 10.0
+# A root has no slope on a physical bound, so searches take theirs this many usual sizes inside.
+_OFF_THE_BOUND = 2e-3
 # A reading is unwrapped around the plan, so these three together must stay below pi.
 _WIDEST_ANGLE, _NOISIEST_ANGLE, _ANGLE_ROUNDING = 2.0, 1.0, 0.1
 
@@ -76,6 +78,8 @@ class Model(Record, Shared):
         is_angle: 1 for an angle, and `is_wrapped` for an output that is read modulo 2 pi.
         is_assumed: 1 for an assumed state, and `is_fixed` for one that never changes.
         unknown: How far each can lie from the middle of its enclosure. The context is known.
+        physical: Rows `low` and `high` of a box that `(x, u)` is assumed never to leave.
+        episode_steps: How long after a reset the guarantee must last; it may be infinite.
         actions: The inputs of a discrete plant. Its `limits` are on the commanded input, and its
             `exact_limits` on one of these. `carried` is that of its `rounding`, or empty.
     """
@@ -100,6 +104,8 @@ class Model(Record, Shared):
     is_assumed: Indices
     is_fixed: Indices
     has_assumed: bool
+    physical: Matrix
+    episode_steps: float
     is_discrete: bool
     actions: Matrix
     carried: Vector
@@ -111,8 +117,12 @@ class Model(Record, Shared):
         self.system, self.ignored, self.between_samples = system, ignored, between_samples
         self.order = order
         self.n, self.m, self.p = n, m, _ = system.n_states, system.n_inputs, system.n_outputs
+        self.physical, self.episode_steps = physical_points(system), system.episode_steps
         self._read_functions()
         size, is_far = scales_of(system)
+        if system.origin.physical_bounds is not None:
+            inside = self.physical + _OFF_THE_BOUND * np.pad([size, -size], [(0, 0), (0, m)])
+            self.dynamics.smooth_box = self.output.smooth_box = inside
         self.is_assumed, self.is_fixed = system.stands_for("wpc"), system.stands_for("pc")
         self.has_assumed = bool(system.sources)
         self.unknown = SLACK * size * system.stands_for("wp")
@@ -159,15 +169,16 @@ class Model(Record, Shared):
 
     def _read_functions(self) -> None:
         system, ignored = self.system, list(self.ignored)
-        self.dynamics, self.output = (Map(f, self.order) for f in (system.dynamics, system.output))
+        mapped = functools.partial(Map, order=self.order, domain=self.physical)
+        self.dynamics, self.output = mapped(system.dynamics), mapped(system.output)
         process, sensor = map(noise_matrix, (system.process_noise, system.measurement_noise))
         self.is_dropped = np.asarray(self.output.reads[:, ignored].any(axis=1))
         if ignored:
             is_ignored = np.isin(np.arange(self.n), ignored)
             if self.dynamics.reads[~is_ignored][:, ignored].any():
                 raise CertificateError("another state depends on one that the design ignores")
-            self.dynamics = Map(_without(system.dynamics, is_ignored), self.order)
-            self.output = Map(_without(system.output, self.is_dropped), self.order)
+            self.dynamics = mapped(_without(system.dynamics, is_ignored))
+            self.output = mapped(_without(system.output, self.is_dropped))
             process = noise_matrix(process * ~is_ignored[:, None])
             # Any bound holds for a reading of zero; this one tells a search to leave it alone.
             sensor = noise_matrix(
@@ -224,10 +235,12 @@ class Model(Record, Shared):
     def measurement_box(self) -> Array:
         return np.asarray(abs(self.measurement_noise).sum(axis=1) + self.reading_rounding)
 
-    def enclose(self, region: Box, effort: float = 1.0, hull_only: bool = False) -> Enclosed:
+    def enclose(
+        self, region: Box, effort: float = 1.0, hull_only: bool = False, may_jump: bool = False
+    ) -> Enclosed:
         """Enclose the slopes on a region of `(x, u)`, which may be unbounded where it slides.
 
-        See `CellEnclosure` for the other arguments.
+        See `Map.enclose` for the other arguments.
         """
         n, (low, high) = self.n, region
         is_arc = (np.append(self.is_angle, [0] * self.m) == 1) & (high - low < 7)
@@ -238,8 +251,8 @@ class Model(Record, Shared):
         if not np.isfinite([low, high]).all():
             name = self.limits.names[int(np.argmin(np.isfinite(high - low)))]
             raise CertificateError(f"the model is nonlinear in {name}, which has no bound")
-        dynamics = self.dynamics.enclose((low, high), effort, hull_only)
-        output = self.output.enclose((low[:n], high[:n]), effort, hull_only)
+        dynamics = self.dynamics.enclose((low, high), effort, hull_only, may_jump)
+        output = self.output.enclose((low[:n], high[:n]), effort, hull_only, may_jump)
         (dynamics, on_states), (output, on_outputs) = map(self._split, (dynamics, output), (1, 0))
         sensitivity = np.vstack([on_states, on_outputs])
         cast = (abs(dynamics.middle) + dynamics.radius)[:, n:] @ self.cast_margins[n : n + self.m]
@@ -284,7 +297,7 @@ class Model(Record, Shared):
     @built_once
     def everywhere(self) -> Enclosed:
         """The enclosure on the whole box."""
-        return self.enclose(self.limits.box)
+        return self.enclose((self.limits.box[0], self.limits.box[1]))
 
 
 def model_of(

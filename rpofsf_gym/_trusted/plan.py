@@ -18,6 +18,7 @@ class Estimate(Record):
         turns: The size of the latest reading of an angle, in half turns.
         is_measured: Whether the present measurement arrived whole.
         known_safe: Whether the last action was certified, so that the present state is safe.
+        time: The steps since the reset, which the filter counts.
     """
 
     centre: Vector
@@ -26,6 +27,7 @@ class Estimate(Record):
     turns: float
     is_measured: bool
     known_safe: bool
+    time: int
 
     def __init__(self, n: int) -> None:
         self.centre, self.radius, self.error_bound = np.zeros(n), np.zeros(n), np.inf
@@ -97,7 +99,10 @@ class Course(Record):
     Attributes:
         goal: The point `(x, u)` at which it starts.
         shift: What is added to the region's stations, and `turns` the whole turns in that.
+        steps: How many steps of the episode are left when it starts; infinite if that has no end,
+            and negative if the plan itself reaches past the end.
         motion: How far the goal moves in each step.
+        span: Half of `steps` if the ending follows that motion only so far; else zero.
         leak: How far the model's step from the goal misses the next one.
         radius: The size of the plan's miss of the goal, and of all leaks, in the region's metric.
         budgeted: The radius that the margins which last allow for. It is at least `radius`.
@@ -108,7 +113,9 @@ class Course(Record):
     goal: Vector
     shift: Vector
     turns: Vector
+    steps: float
     motion: Vector
+    span: float
     leak: Vector
     radius: float
     budgeted: float
@@ -116,10 +123,10 @@ class Course(Record):
     extents: Vector
 
     def __init__(self, model: Model) -> None:
-        self.goal, self.shift, self.turns, self.centre = (
-            np.zeros(model.n + model.m) for _ in range(4)
+        self.goal, self.shift, self.turns, self.motion, self.centre = (
+            np.zeros(model.n + model.m) for _ in range(5)
         )
-        self.motion, self.leak = np.zeros(model.n), np.zeros(model.n)
+        self.steps, self.leak = model.episode_steps, np.zeros(model.n)
         self.extents = np.zeros(len(model.limits.rows))
 
 
@@ -179,7 +186,7 @@ def copy_steps(source: Stack, target: Stack, steps: int) -> None:
 
 @entry
 def copy_plan(source: Plan, target: Plan) -> None:
-    steps, course = source.steps, source.course
+    steps = source.steps
     target.steps, target.level = steps, source.level
     copy(source.action, target.action)
     copy(source.start, target.start)
@@ -190,12 +197,17 @@ def copy_plan(source: Plan, target: Plan) -> None:
     copy_steps(source.law.observer, target.law.observer, steps)
     copy_steps(source.law.slopes, target.law.slopes, steps)
     copy_steps(source.law.seen, target.law.seen, steps)
-    target.course.region, target.course.radius = course.region, course.radius
-    target.course.budgeted = course.budgeted
-    copy(course.goal, target.course.goal)
-    copy(course.shift, target.course.shift)
-    copy(course.turns, target.course.turns)
-    copy(course.motion, target.course.motion)
-    copy(course.leak, target.course.leak)
-    copy(course.centre, target.course.centre)
-    copy(course.extents, target.course.extents)
+    copy_course(source.course, target.course)
+
+
+@native
+def copy_course(source: Course, target: Course) -> None:
+    target.region, target.steps, target.span = source.region, source.steps, source.span
+    target.radius, target.budgeted = source.radius, source.budgeted
+    copy(source.goal, target.goal)
+    copy(source.shift, target.shift)
+    copy(source.turns, target.turns)
+    copy(source.motion, target.motion)
+    copy(source.leak, target.leak)
+    copy(source.centre, target.centre)
+    copy(source.extents, target.extents)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._model.lifting import extra_bounds
 from .._model.signatures import applied
-from .._model.system import System, fields_of, fingerprint_of
+from .._model.system import System, fields_of, fingerprint_of, physical_box
 from .._support.files import write_atomically
 from .._support.symbolic import SYMBOLIC_LOCK
 from ._records import read_run
@@ -22,6 +22,7 @@ def lasting_digest(system: System) -> str:
     """Of its numbers, and of what its functions compute, however CasADi arranges or stores them."""
     digest, near = hashlib.sha256(), np.add(np.clip(system.initial_state, -1e3, 1e3), [[-10], [10]])
     states = np.where(np.abs(system.state_bounds) < 1e5, system.state_bounds, near)
+    states = states.clip(*physical_box(system))
     boxes, shift = {"x": states, "u": system.input_bounds, **extra_bounds(system)}, 0
     points = {}
     for letter, (low, high) in boxes.items():

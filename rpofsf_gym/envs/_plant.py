@@ -8,11 +8,11 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from .._model.noise import noise_matrix
+from .._model.noise import noise_matrix, pushed_inside
 from .._model.scales import shown_box
 from .._model.signatures import applied
 from .._model.spot_checks import SpotChecks, WrongTraceError
-from .._model.system import System
+from .._model.system import System, physical_box
 from .._model.violations import step_excess, symbols_for, violation_depth
 from .._support import validation as check
 from .._support.errors import CallOrderError
@@ -29,8 +29,9 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
     Actions are clipped to the input bounds, or are indices into the system's `actions`.
     `info["cost"]` is 1.0 if the step broke a constraint,
     and `info["violation_depth"]` says by how much, in the constraint's own units. A violation
-    does not end the episode. `reset(options={"state": x})` starts exactly at `x`, and the
-    options "parameters" and "context" set those. Otherwise the context is drawn uniformly.
+    does not end the episode. Noise stops at the physical bounds. `reset(options={"state": x})`
+    starts exactly at `x`, and the options "parameters" and "context" set those. Otherwise the
+    context is drawn uniformly.
 
     It runs the system's graphs. On some steps it also runs the functions that these were traced
     from, and raises `InvalidInputError` if the two differ.
@@ -93,7 +94,9 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
             self.state = check.as_vector('options["state"]', options["state"], self.system.n_states)
             info["initial_state"] = (self.state.copy(), self.state.copy())
         else:
-            self.state = self.np_random.uniform(*self.system.initial_state)
+            self.state = self.np_random.uniform(
+                *np.clip(self.system.initial_state, *physical_box(self.system))
+            )
         self._enclosure, self._intervened, self._has_reset = None, False, True
         self._tube = self._tube[:0]
         for name, draw in ("parameters", self._draw_in), ("context", self._draw_context):
@@ -182,9 +185,8 @@ def _simulation(system: System, between: bool) -> tuple[ca.Function, ca.Function
 
     least, most = system.input_bounds
     clipped = ca.fmin(ca.fmax(action, least), most)
-    following = applied(system.dynamics, state, clipped, extras=extras) + (
-        ca.DM(process) @ push if process.size else 0
-    )
+    following = applied(system.dynamics, state, clipped, extras=extras)
+    following = pushed_inside(following, process, push, system.physical_bounds)
     depth = violation_depth(step_excess(system, state, clipped, following, extras, between))
     result = ca.vertcat(following, reading(following, clipped), depth)
     return measure, dense_function(

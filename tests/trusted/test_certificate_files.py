@@ -18,7 +18,7 @@ from helpers import (
     spring_certificate,
     system_of,
 )
-from plants import double_integrator, uncertain_plants, vehicles
+from plants import double_integrator, restless, survey, uncertain_plants, vehicles
 from zoo_table import stress
 
 import rpofsf_gym as rp
@@ -77,8 +77,16 @@ def test_each_kind_of_design_of_version_3_loads_and_serves(kind, system):
     assert not all(info["intervened"] for info in infos)
 
 
-def test_the_newest_version_has_a_sample_that_serves():
-    found = stress(load(kept("budget", files.VERSION)), 100)
+def test_the_local_sample_of_version_4_serves():
+    found = stress(load(kept("budget", 4)), 100)
+    assert found.violations == found.uncertified == 0 and found.on_stored_plan < 0.3
+
+
+@pytest.mark.parametrize(
+    ("kind", "plant"), [("clock", survey.microgrid), ("standstill", restless.fed_batch)]
+)
+def test_the_newest_version_has_samples_that_serve(kind, plant):
+    found = stress(rp.Certificate.load(kept(kind, files.VERSION), rp.System(**plant())), 30)
     assert found.violations == found.uncertified == 0 and found.on_stored_plan < 0.3
 
 

@@ -16,6 +16,8 @@ SEEDS += [208, 217, 406, 504, slow(599)]
 SEEDS += [slow(1004), 1008, 1013]
 # With a jump and an expansion in parts, and coasting to a standstill.
 SEEDS += [2000, slow(2002), slow(2004), 2010]
+# With a clock, fuel, or heat that cannot go negative; and with an end to the episode.
+SEEDS += [slow(3006), slow(3009), 3001, slow(3007)]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

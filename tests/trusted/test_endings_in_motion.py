@@ -368,8 +368,6 @@ def test_an_orbit_lies_anywhere_only_along_a_state_that_just_adds_to_itself():
     assert passes(joining(tube)) and not passes(joining(tube, 0.3))
     with pytest.raises(rp.CertificateError, match="linear in the position"):
         swinging(scalar(**FREE, output=lambda x: x + 0.1 * x**2))
-    with pytest.raises(rp.CertificateError, match="continuous actions"):
-        swinging(scalar(**FREE, actions=[-1, 1]))
     with pytest.raises(rp.CertificateError, match="decay"):
         swinging(scalar(**FREE), gains=((0.1,) * 3, (0.3,) * 3))
 
@@ -392,5 +390,5 @@ def test_a_unicycle_s_turn_holds_the_worst_noise_and_its_angle_is_proved_for_man
     )
     checker.proposal.feedback[:], checker.proposal.observer[:] = 0, 0
     assert Pursuit(tube, checker, 45).worst(targets=[44])[:, :2].max() > 0.4
-    used = [course_point(tube.ending, checker.accepted.course, k, 0 * goal) for k in (2000, 20_000)]
-    assert checker.accepted.level > 512 and used[0] < 1 < used[1]
+    share = course_point(tube.ending, checker.accepted.course, 0, 0 * goal)
+    assert checker.accepted.level > 512 and 2000 * share < 1 < 20_000 * share

@@ -435,7 +435,7 @@ def lasting_margins(tube, errors, pushes=0.0):
     bound = lasting.Lasting(tube._bounds, len(tube.model.limits.rows), count)
     bound.pushes[:] = pushes
     lasting.take_errors(bound, 0, held, count)
-    lasting.find_margins(bound, held, count)
+    lasting.find_margins(bound, held, count, np.inf)
     return bound.margins
 
 

@@ -9,7 +9,7 @@ from ..._support.validation import Array
 from ..._trusted.plan import Proposal, copy_rows
 from ..._trusted.tubes.orbits import OrbitTube
 from ..._trusted.tubes.tube import Tube
-from ..riccati import kalman, lqr, periodic_gains
+from ..riccati import discount_for, kalman, lqr, periodic_gains
 from .active_set import combine
 from .qp import dot
 
@@ -39,12 +39,12 @@ class Schedule(Record, Shared):
     def __init__(self, tube: Tube, weights: Array | None) -> None:
         model, n = tube.model, tube.model.n
         self.feedback, self.observer = tube.feedback_gains, tube.observer_gains
-        self.jacobian = Routine(model.dynamics.jacobian())
+        self.jacobian = Routine(model.dynamics.guiding_jacobian())
         self.varies = tube.is_local and weights is not None and bool((weights > 0).all())
         if weights is None or not self.varies:
             return
         self.lead = _LEAD if model.is_fixed.any() else 0
-        self.output_jacobian = Routine(model.output.jacobian())
+        self.output_jacobian = Routine(model.output.guiding_jacobian())
         parts = np.split(weights, [n, n + model.m, 2 * n + model.m])
         self.state_weights, self.input_weights, self.process_weights, self.sensor_weights = parts
         try:
@@ -66,11 +66,11 @@ class Schedule(Record, Shared):
                 np.concatenate([each[k] for each in found])[tube.ending.entries] for k in (2, 3)
             )
             return
-        costs, covariances = [], []
+        costs, covariances, discount = [], [], discount_for(model.episode_steps)
         for point in tube.ending.homes:
             a, b, c = model.slopes_at(point)
-            costs.append(lqr(a, b, *parts[:2])[1])
-            covariances.append(kalman(a, c, *parts[2:])[1])
+            costs.append(lqr(a, b, *parts[:2], discount)[1])
+            covariances.append(kalman(a, c, *parts[2:], discount)[1])
         self.costs, self.covariances = np.array(costs), np.array(covariances)
 
 

@@ -1,6 +1,7 @@
 """Picking the goal at which a plan ends."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -13,16 +14,18 @@ from ..._trusted.certificate import Proof
 from ..._trusted.design import opened
 from ..._trusted.ending import Ending
 from ..._trusted.formats import is_pinned, upgraded
+from ..._trusted.model import Model
 from ..._trusted.plan import Proposal
 from ..._trusted.tubes.orbits import OrbitTube
+from ..._trusted.tubes.responses import spectral_radius
 from ..._trusted.tubes.standstill import FADING, StillTube
 from ..._trusted.tubes.steady import SteadyTube
 from ..._trusted.tubes.tube import Tube
 from ..riccati import lqr
-from .misses import coasting_reach, largest_misses
+from .misses import coasting_reach, drift_of, largest_fading, largest_misses
 from .qp import dot
 
-_NEWTON_STEPS, _BRAKING = 8, 300.0
+_NEWTON_STEPS, _BRAKING, _FOLLOWED = 8, 300.0, 100
 # The family of a region in which no budget closes.
 _UNUSED = -1
 
@@ -37,6 +40,8 @@ class Goals(Record, Shared):
         cores: The box that should hold a goal with its miss, and `boxes` the one that must hold it
             with the lasting margins too.
         tangents: Columns along which an equilibrium stays one; orthonormal in half-widths.
+        speedings: How much each of these changes the motion of a finite course.
+        drifts: What noise adds to each row in a step of a standstill that lasts only an episode.
         projectors: From a state's offset to the amounts of these that bring the goal closest.
         correctors: From an equilibrium's drift to a change that removes it.
         lowest: With `highest`, where a goal leaves room for the steady tube.
@@ -55,6 +60,8 @@ class Goals(Record, Shared):
     cores: Stack
     boxes: Stack
     tangents: Stack
+    speedings: Stack
+    drifts: Vector
     projectors: Stack
     correctors: Stack
     lowest: Matrix
@@ -72,7 +79,8 @@ class Goals(Record, Shared):
         tube, design = proof.tube, upgraded(proof.method, proof.design)
         ending, model, half = tube.ending, tube.model, tube.model.limits.half_width
         self.ending, self.steady, self.homes = ending, tube.steady_margins, ending.homes
-        self.reaches, self.boxes, self.cores = ending.reaches, ending.boxes, ending.boxes
+        self.reaches, self.drifts = ending.reaches, np.zeros(len(model.limits.rows))
+        self.boxes = self.cores = _without_physical_sides(model, ending.boxes)
         self.nearness = np.append(1 - model.is_assumed, np.ones(model.m)) / half
         self.families, self.budgeted = np.zeros(len(self.homes), int), np.zeros(len(self.homes))
         self.radii = np.full(len(self.homes), np.inf)
@@ -84,9 +92,28 @@ class Goals(Record, Shared):
             self._follow_equilibria(ending, is_pinned(design))
         else:
             self._follow_the_state(tube)
-        self.projectors = (
-            np.linalg.pinv(ending.metrics @ self.tangents[:, : model.n], 1e-6) @ ending.metrics
-        )
+        self.speedings = np.zeros_like(self.tangents[:, : model.n])
+        if ending.is_finite:
+            changes = ending.law.slopes - np.eye(model.n, len(half))
+            self.speedings = ending.is_moving[:, None] * changes @ self.tangents
+        self.projectors = np.array([self._projector(region) for region in range(len(self.homes))])
+
+    def _projector(self, region: int) -> Array:
+        """By the region's metric; unless braking would then chase a goal that runs ahead of it."""
+        ending, n = self.ending, self.ending.model.n
+        metric, tangents, gain = ending.metrics[region], self.tangents[region], self.gains[region]
+        projector = np.linalg.pinv(metric @ tangents[:n], 1e-6) @ metric
+        if self.is_restless or not ending.is_finite:
+            return projector
+        a, b = np.hsplit(ending.law.slopes[region], [n])
+        goal = tangents @ projector
+        if spectral_radius(a + b @ (gain + goal[n:] - gain @ goal[:n])) < 1.001:
+            return projector
+        # The goal that braking passes closest to, in all.
+        powers = itertools.accumulate([a + b @ gain] * _FOLLOWED, np.matmul, initial=np.eye(n))
+        half = ending.model.limits.half_width
+        metric = np.vstack([np.vstack([np.eye(n), gain]) @ k / half[:, None] for k in powers])
+        return np.asarray(np.linalg.pinv(metric @ tangents[:n], 1e-6) @ metric)
 
     def _find_room(self, tube: Tube, design: Mapping[str, Array]) -> None:
         self.gains, size = design["terminal_gain"], self.homes.shape[1]
@@ -120,12 +147,20 @@ class Goals(Record, Shared):
             moves = np.einsum("rij,rj->ri", self.correctors, drifts * (1 - model.is_assumed))
             self.nearness[i] = np.linalg.norm(moves / half, axis=1).mean()
         pad = 1.5 * self.steady[:, : len(half)]
-        low = np.maximum(self.boxes[:, 0] + pad, self.cores[:, 0])
-        high = np.minimum(self.boxes[:, 1] - pad, self.cores[:, 1])
+        low = np.maximum(self.boxes[:, 0] + pad, self.cores[:, 0]).clip(*model.physical)
+        high = np.minimum(self.boxes[:, 1] - pad, self.cores[:, 1]).clip(*model.physical)
         # The ending's own set needs room too.
         pad = 0.1 * np.minimum(half, (high - low) / 2)
         self.lowest = np.minimum(low + pad, ending.homes)
         self.highest = np.maximum(high - pad, ending.homes)
+        if ending.is_finite:
+            # No plan can choose where such a state is, nor the inputs that follow it.
+            is_carried = np.append(
+                ending.is_moving, (abs(ending.following) > 1e-9).any(axis=(0, 2))
+            )
+            carried = np.flatnonzero(is_carried)
+            self.lowest[:, carried], self.highest[:, carried] = -np.inf, np.inf
+            self.cores[:, :, carried] = [[-np.inf], [np.inf]]
 
     def _follow_the_state(self, tube: Tube) -> None:
         """A standstill can begin anywhere. For an orbit, only place and heading are free."""
@@ -136,12 +171,13 @@ class Goals(Record, Shared):
             is_free = tube.kinds != FADING
             self.homes = ending.homes * np.append(is_free, np.ones(model.m))
             self.reaches, self.coasts = coasting_reach(tube)[None], not is_free.all()
+            self.drifts, self.radii = drift_of(tube), np.array([largest_fading(tube)])
         if isinstance(tube, OrbitTube):
             turns = (tube.stations[:, -1, :n] - tube.stations[:, 0, :n]) @ model.is_angle
             self.families = turns[tube.cycle_of_region] * turns[0] < -1
             self.has_two_families = bool(self.families.any())
             extents = ending.extents[:, None, : len(half)] * [[1], [-1]]
-            low, high = (ending.boxes - ending.centres[:, None] + extents).swapaxes(0, 1)
+            low, high = (self.boxes - ending.centres[:, None] + extents).swapaxes(0, 1)
             widths = np.where(ending.is_free, np.inf, ending.widest[: len(half)])
             ends = np.maximum(low, self.homes - widths), np.minimum(high, self.homes + widths)
             self.boxes = self.cores = np.stack(ends, axis=1)
@@ -149,6 +185,9 @@ class Goals(Record, Shared):
         self.tangents = np.tile(np.diag(half)[:, :n][:, is_free], (len(self.homes), 1, 1))
         self.lowest, self.highest = np.full((2, *self.homes.shape), [[[-np.inf]], [[np.inf]]])
         self.gains = np.zeros((len(self.homes), model.m, n))
+        if ending.clock >= 0:
+            self.nearness, self.gains = np.eye(len(half))[ending.clock], tube.feedback_gains
+            return
         is_braked = (self.nearness[:n] > 0) & (np.ptp(self.homes[:, :n], axis=0) < 1e-6 * half[:n])
         if is_braked.any():
             a, b, _ = model.slopes_at(self.homes[0])
@@ -161,6 +200,11 @@ class Goals(Record, Shared):
     def law(self, region: int, goal: Array, state: Array) -> Array:
         n = len(state)
         return np.asarray(goal[n:] + self.gains[region] @ (state - goal[:n]))
+
+
+def _without_physical_sides(model: Model, boxes: Array) -> Array:
+    is_physical = boxes == model.physical
+    return np.where(is_physical, [[-np.inf], [np.inf]], boxes)
 
 
 @native

@@ -10,6 +10,7 @@ from ..._support.validation import Array
 from ..._trusted.checker import Checker
 from ..._trusted.plan import Estimate, Plan, copy_rows
 from ..._trusted.tubes.local import LocalTube
+from ..._trusted.tubes.steady import SteadyTube
 from ..._trusted.tubes.tube import Tube
 
 # The share of the usual room for a wrong guess that a plan close to a proved one needs.
@@ -99,7 +100,7 @@ def learn(guesses: Guesses, plan: Plan, lasting: Vector, is_accepted: bool, caut
     last = len(guesses.least) - 1
     # Where a plan may still settle for longer, its margins that last are not final either.
     is_final = len(plan.points) == last + 1 or plan.steps > last
-    is_final = is_final and lasting[0] < math.inf
+    is_final = is_final and lasting[0] < math.inf and plan.course.steps >= 0
     for k in range(last + is_final if guesses.is_local else 0):
         for row in range(len(plan.lasting)):
             proved = lasting[row] if k == last else plan.margins[k, row]
@@ -128,6 +129,8 @@ def _resting_margins(tube: LocalTube, horizon: int) -> tuple[Array, Array]:
         plan.points[k + 1, : model.n] = np.where(
             is_own | ending.is_exact, moved, plan.points[k + 1, : model.n]
         )
+    if isinstance(tube, SteadyTube) and ending.is_finite:
+        plan = tube.resting_plan(0, horizon)[1]
     estimate, margins = Estimate(model.n), []
     radii = np.maximum(1e-5 * model.limits.half_width[: model.n], 0.5 * model.unknown)
     for estimate.radius[:] in [0 * radii, *np.diag(radii)]:

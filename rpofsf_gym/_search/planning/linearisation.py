@@ -8,13 +8,14 @@ import numpy as np
 from ..._native import Matrix, Record, Routine, Vector, entry, native, run
 from ..._native.lanes import blocks, filled, greater, lanes, summed
 from ..._support.symbolic import built_once, dense_function
+from ..._trusted.ending import set_motion
 from ..._trusted.intervals.slopes import Map
 from ..._trusted.intervals.tape import output_bounds
 from ..._trusted.limits import Limits, enclose_curved
-from ..._trusted.plan import copy, copy_rows
+from ..._trusted.plan import copy, copy_rows, fill
 from .goals import distance, largest_radius, turned
 from .qp import Qp, dot, set_cut
-from .rollouts import Proposer
+from .rollouts import Proposer, steps_left
 
 # How much tighter than the checker the QP aims, in half-widths. Near a limit that the input moves
 # only weakly, even 5e-5 costs a percent of the input's range.
@@ -83,6 +84,9 @@ def linearise(problem: Linearisation, are_slopes_new: bool) -> bool:
         copy_rows(proposer.goals.gains[proposer.region], qp.gain, len(qp.gain))
         for k in range(qp.steps):
             run(proposer.gains.schedule.jacobian, proposer.reference[k], qp.slopes[k])
+            # Past the end of the episode the reference may go anywhere.
+            for i in range(n if k > steps_left(proposer) else 0):
+                fill(qp.slopes[k, i], 0.0)
     for k in range(qp.steps):
         _linearise_step(problem, k, are_slopes_new)
     _linearise_ending(problem, are_slopes_new)
@@ -120,7 +124,8 @@ def _linearise_step(problem: Linearisation, k: int, are_slopes_new: bool) -> Non
     limits, first = checker.model.limits, k * qp.width
     # The prediction of an early step is all but exact, and room there costs the action most.
     hair = HAIR * min((k / 8) ** 2, 1 + k / 8)
-    spare = _SPARE_INPUT * min(k / _SPARE_FROM, 1.0) ** 3 * problem.proposer.guesses.is_local
+    has_feedback = problem.proposer.guesses.is_local and not checker.ending.is_exact
+    spare = _SPARE_INPUT * min(k / _SPARE_FROM, 1.0) ** 3 * has_feedback
     size, rows, curved = len(point), len(limits.rows), len(problem.curved_slopes)
     for r in range(size):
         value, margin, per_width = point[r], margins[r], qp.per_width[r]
@@ -137,8 +142,9 @@ def _linearise_step(problem: Linearisation, k: int, are_slopes_new: bool) -> Non
         qp.upper[first + rows + r] = max(-highest / problem.scales[k, r], -1.0) - HAIR
         for i in range(size if are_slopes_new else 0):
             qp.normals[k, rows + r - size, i] = problem.curved_slopes[r, i]
-    for r in range(rows + curved if k <= problem.longest_delay else 0):
-        if k < limits.delays[r] or (k == 0 and checker.model.is_discrete):
+    is_past_the_end = k > steps_left(problem.proposer)
+    for r in range(rows + curved if k <= problem.longest_delay or is_past_the_end else 0):
+        if k < limits.delays[r] or is_past_the_end or (k == 0 and checker.model.is_discrete):
             qp.lower[first + r], qp.upper[first + r] = -math.inf, math.inf
 
 
@@ -148,7 +154,7 @@ def _bound_curved(
 ) -> None:
     """Enclose the curved rows as the checker does; their slopes are taken at the point."""
     curved, slopes = problem.proposer.checker.curved, problem.curved_slopes
-    enclose_curved(curved, point, margins)
+    enclose_curved(problem.proposer.checker.model.limits, curved, point, margins)
     if are_slopes_new:
         for i in range(len(problem.curved_point)):
             problem.curved_point[i] = (
@@ -200,21 +206,24 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
     size, rows, first = len(goal), len(limits.rows), qp.first_end
     tangents, count, upper = goals.tangents[region], len(qp.extras) - 1, qp.upper
     copy(proposer.goal, goal)
-    for i in range(size):
-        problem.middle[i] = goal[i] + ending.centres[region, i]
-    plan.region = region
+    plan.region, course, later = region, proposer.course, steps_left(proposer) - qp.steps
+    if later < 0:
+        _open_the_ending(qp)
+        return
+    _set_course_box(proposer, later)
+    copy(course.centre, problem.middle)
     length = distance(goals, plan, proposer.reference[qp.steps], offsets)
     if are_slopes_new:
         qp.radius = max(min(1.1 * length, largest_radius(goals, plan, lasting)), _LEAST_RADIUS)
+    # A clock's course keeps the constraints by itself.
+    curved = len(problem.curved_slopes) if ending.clock < 0 else 0
     for _ in range(6):
         for row in range(rows):
-            problem.margins[row] = (
-                lasting[row] + qp.radius * reach[row] + ending.extents[region, row]
-            )
+            problem.margins[row] = lasting[row] + qp.radius * reach[row] + course.extents[row]
         highest = -1.0
-        if len(problem.curved_slopes) > 0:
+        if curved > 0:
             _bound_curved(problem, qp.steps, problem.middle, problem.margins, are_slopes_new)
-        for r in range(len(problem.curved_slopes)):
+        for r in range(curved):
             highest = max(
                 highest, output_bounds(checker.curved, r)[1] / problem.scales[qp.steps, r]
             )
@@ -240,11 +249,12 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
             if r < size:
                 value = goal[r] - turned(goals, region, goal, r)
                 room = sign * (goals.boxes[region, 1 - half, r] - value) - lasting[r]
-                room = min(room, sign * (goals.cores[region, 1 - half, r] - value))
+                way = max(2 * course.span * sign * course.motion[r], 0.0)
+                room = min(room - way, sign * (goals.cores[region, 1 - half, r] - value))
                 widest = min(widest, (ending.widest[r] - lasting[r]) / reach[r])
             elif r < rows:
                 room = limits.high[r] - dot(limits.rows[r], problem.middle, size) - lasting[r]
-                room -= ending.extents[region, r]
+                room -= course.extents[r]
             if r < rows:
                 normal = limits.rows[r]
                 scale = sign / limits.scale[r]
@@ -257,12 +267,43 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
                 for i in range(size):
                     growth += abs(normal[i]) * reach[i]
             upper[first + row] -= _HAIR_AT_THE_END
+            if r >= size and ending.clock >= 0:
+                upper[first + row] = math.inf
             if are_slopes_new:
                 for t in range(count):
                     qp.ends[n + t, row] = 0.0
                     for i in range(size):
-                        qp.ends[n + t, row] += scale * normal[i] * tangents[i, t]
+                        moved = tangents[i, t]
+                        if i < n and scale * normal[i] * course.motion[i] > 0:
+                            moved += 2 * course.span * goals.speedings[region, i, t]
+                        qp.ends[n + t, row] += scale * normal[i] * moved
                 qp.ends[n + count, row] = growth
             row += 1
     qp.ends[n + count, row], upper[first + row] = 1.0, min(0.99 * widest, 1e6) - radius
     qp.ends[n + count, row + 1], upper[first + row + 1] = -1.0, radius - _LEAST_RADIUS
+
+
+@native
+def _set_course_box(proposer: Proposer, steps: float) -> None:
+    """The box that holds the course from the reference's goal, for this many steps."""
+    course, ending = proposer.course, proposer.goals.ending
+    course.region, course.steps = proposer.region, steps
+    copy(proposer.goal, course.goal)
+    copy(ending.extents[course.region], course.extents)
+    for i in range(len(course.goal)):
+        course.centre[i] = course.goal[i] + ending.centres[course.region, i]
+    if ending.is_finite:
+        set_motion(ending, course)
+
+
+@native
+def _open_the_ending(qp: Qp) -> None:
+    """The episode ends first."""
+    qp.radius = 1.0
+    fill(qp.ball_offset, 0.0)
+    for i in range(len(qp.ball)):
+        fill(qp.ball[i], 0.0)
+    for i in range(len(qp.ends)):
+        fill(qp.ends[i], 0.0)
+    for row in range(qp.first_end, len(qp.upper)):
+        qp.upper[row] = math.inf

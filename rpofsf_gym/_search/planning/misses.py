@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._model.scales import usual_box
+from ..._model.scales import start_of, usual_box
 from ..._support.symbolic import built_once
 from ..._support.validation import Array
-from ..._trusted.tubes.standstill import COASTING, FADING, StillTube
+from ..._trusted.plan import Plan
+from ..._trusted.tubes.standstill import COASTING, FADING, SETTLING, StillTube
 from ..._trusted.tubes.steady import SteadyTube
 
 # A miss, or a goal off the home, may widen the margins by this factor and this share of the room.
@@ -66,3 +67,25 @@ def coasting_reach(tube: StillTube) -> Array:
         drift = 1.3 * np.linalg.norm(slopes * half[:n][is_fading], axis=1) / (1 - rate)
         reach = np.select([is_fading, tube.kinds == COASTING], [reach, drift], 1e-6 * reach)
     return np.asarray(np.linalg.norm(model.limits.rows[:, :n] * reach, axis=1) + 1e-300)
+
+
+def largest_fading(tube: StillTube) -> float:
+    """The miss from which the fading states are still proved to fade, near the start."""
+    model, is_fading = tube.model, tube.kinds == FADING
+    closure, plan = tube.closure(1), Plan(model, 0, False)
+    plan.points[0] = plan.course.goal[:] = tube.ending.homes[0]
+
+    def serves(share: float) -> bool:
+        plan.points[0, : model.n] = np.where(is_fading, 0.0, start_of(model.system))
+        plan.margins[0, : model.n] = share * model.limits.half_width[: model.n] * is_fading
+        return bool(closure.close(closure, plan))
+
+    return np.inf if not is_fading.any() or serves(0.5) else largest(serves, 0.5)
+
+
+def drift_of(tube: StillTube) -> Array:
+    """What noise adds to each row in a step, through the states that forget none of it in time."""
+    model, n = tube.model, tube.model.n
+    decays = 1 - abs(np.nan_to_num(model.dynamics.slope_at(tube.ending.homes[0]).diagonal()))
+    is_drifting = (tube.kinds == SETTLING) & (decays < 1 / model.episode_steps)
+    return np.asarray(1.1 * abs(model.limits.rows[:, :n]) @ (model.process_box * is_drifting))

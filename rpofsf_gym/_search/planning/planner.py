@@ -129,7 +129,7 @@ def _settling_steps(tube: Tube) -> int:
     if not isinstance(tube, SteadyTube):
         return _SETTLING
     slowest = max(tube.constants["feedback_rate"], tube.constants["observer_rate"])
-    return int(np.clip(2 / (1 - slowest), _SETTLING, _LONGEST_SETTLING))
+    return int(np.clip(2 / max(1 - slowest, 1e-9), _SETTLING, _LONGEST_SETTLING))
 
 
 @built_once

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._native import machine_code
 from ..._support.validation import Array
+from ..faces import natural_bounds, physical_advice
 from .planner import Planner
 from .rollouts import set_reference
 
@@ -23,13 +24,15 @@ def explain_refusal(planner: Planner, context: Array | None) -> str:
         return None if (excess <= 0).all() else names[int(np.argmax(~(excess <= 0)))]
 
     now, spread = np.append(centre, inputs), np.append(radius, 0 * inputs)
+    natural = natural_bounds(model)
+    advice = "" if natural is None else " " + physical_advice(model, natural)
     with np.errstate(all="ignore"):
         if name := broken(now, 0 * spread, limits.delays > 0):
-            return f"{opening}: it breaks {name}. Start inside that limit."
+            return f"{opening}: it breaks {name}. Start inside that limit.{advice}"
         if name := broken(now, spread, limits.delays > 0):
             return (
                 f"{opening}: it may break {name}, for all that the first measurement tells. Start "
-                "further from that limit, or narrow initial_state."
+                f"further from that limit, or narrow initial_state.{advice}"
             )
         machine_code(set_reference)(proposer, -1, -1)
         margins = proposer.guesses.expected.margins[:-1, : now.size]
@@ -38,7 +41,7 @@ def explain_refusal(planner: Planner, context: Array | None) -> str:
                 if broken(point, 0 * reach, np.ones_like(limits.delays)) is None:
                     return (
                         f"{opening}: its uncertainty grows past {name} within {step} steps. Narrow "
-                        "initial_state, or start further from that limit."
+                        f"initial_state, or start further from that limit.{advice}"
                     )
                 return (
                     f"{opening}: braking at once, the plant breaks {name} within {step} steps. "

@@ -58,8 +58,10 @@ class Proposer(Record):
         self.goal, self.scratch = np.zeros_like(plan.goal), np.zeros_like(plan.goal)
         self.hoped = np.zeros_like(checker.end_margins)
         self.course = Course(checker.model)
-        # The paper's plans have the whole horizon.
+        # The paper's plans have the whole horizon, and so have those that outlast the episode.
         self.shortest = len(plan.points) - 1 if checker.prover.has_free_start else 1
+        if checker.ending.is_exact and len(self.reference) > checker.model.episode_steps + 1:
+            self.shortest = len(self.reference) - 1
         self.lowest, self.highest = receivable_bounds(checker.model, checker.rounds_action)
 
 
@@ -68,6 +70,12 @@ def receivable(proposer: Proposer, value: float, j: int) -> float:
     """The nearest input that the plant can receive."""
     value = min(max(value, proposer.lowest[j]), proposer.highest[j])
     return np.float64(np.float32(value)) if proposer.checker.rounds_action else value
+
+
+@native
+def steps_left(proposer: Proposer) -> float:
+    """Of the episode. A plan with more needs no ending."""
+    return proposer.checker.model.episode_steps - proposer.checker.estimate.time
 
 
 @native
@@ -105,6 +113,8 @@ def may_end(proposer: Proposer, steps: int) -> bool:
     """Whether the ending is likely to hold after `steps` steps. Only then is the goal polished."""
     plan, least = proposer.checker.proposal, proposer.guesses.least
     last = len(least) - 1
+    if steps > steps_left(proposer):
+        return True
     for row in range(len(proposer.hoped)):
         proposer.hoped[row] = least[last, row] + (least[steps, row] if steps < last else 0.0)
     room = largest_radius(proposer.goals, plan, proposer.hoped)
@@ -116,8 +126,11 @@ def submit(proposer: Proposer, steps: int) -> bool:
     """Have the proposal checked, if its ending holds with the margins that are `hoped` for."""
     checker, guesses, plan = proposer.checker, proposer.guesses, proposer.checker.proposal
     polish(proposer.goals, plan, proposer.scratch)
+    _keep_physical(proposer)
+    if steps > steps_left(proposer) and not checker.prover.has_free_start:
+        steps = int(steps_left(proposer)) + 1
     plan.steps, plan.radius = steps, proposer.goals.budgeted[plan.region]
-    if not set_course(checker.ending, plan, plan.points, proposer.course):
+    if not set_course(checker.ending, plan, plan.points, checker.estimate.time, proposer.course):
         return False
     if not ending_holds(checker, proposer.course, proposer.hoped):
         return False
@@ -141,12 +154,25 @@ def submit(proposer: Proposer, steps: int) -> bool:
 
 
 @native
+def _keep_physical(proposer: Proposer) -> None:
+    """An equilibrium on a physical bound may be found a rounding error past it."""
+    goal, limits = proposer.checker.proposal.goal, proposer.checker.model.limits
+    for i in range(len(goal)):
+        hair = 1e-12 * limits.half_width[i]
+        goal[i] = min(max(goal[i], limits.physical[0, i] + hair), limits.physical[1, i] - hair)
+
+
+@native
 def learn_from_trial(proposer: Proposer, is_accepted: bool, caution: float) -> None:
-    """A standstill also needs room to coast at a speed that the plan does not know of."""
+    """A standstill also needs room to drift, and to coast at a speed unknown to the plan."""
     plan, goals = proposer.checker.trial, proposer.goals
     for row in range(len(plan.lasting)):
         foreseen = plan.course.radius * goals.reaches[plan.course.region, row]
         coasted = max(plan.course.extents[row] - foreseen, 0.0) if goals.coasts else 0.0
+        if goals.drifts[row] > 0:
+            coasted = max(
+                coasted, min(plan.course.extents[row], goals.drifts[row] * plan.course.steps)
+            )
         proposer.hoped[row] = plan.lasting[row] + coasted
     learn(proposer.guesses, plan, proposer.hoped, is_accepted, caution)
 
@@ -168,7 +194,7 @@ def follow_to_the_horizon(proposer: Proposer) -> bool:
 def check_settled(proposer: Proposer, steps: int, settling: int) -> bool:
     """The errors of a manoeuvre take time to decay, and only the plan's own tube sees them do."""
     plan, n = proposer.checker.proposal, proposer.checker.model.n
-    plan.steps = steps + settling
+    plan.steps = int(min(steps + settling, steps_left(proposer) + 1))
     plan.radius = 0.0 if settling > 0 else proposer.goals.budgeted[plan.region]
     # Only under the ending's own gain is the miss sure to shrink, with room for the inputs.
     gain = proposer.gains.schedule.feedback[plan.region]

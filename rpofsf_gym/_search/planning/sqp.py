@@ -26,6 +26,7 @@ from .rollouts import (
     learn_from_trial,
     receivable,
     start_with,
+    steps_left,
     submit,
 )
 
@@ -211,7 +212,7 @@ def _take_step(sqp: Sqp, share: float) -> float:
         run(proposer.checker.model.dynamics.value, plan.points[k - 1], plan.points[k])
         for i in range(len(aimed)):
             aimed[i] = reference[k, i] + share * qp.changes[k, i]
-        for i in range(n):
+        for i in range(n if k <= steps_left(proposer) else 0):
             stray = abs(plan.points[k, i] - aimed[i]) * qp.per_width[i]
             error = error if stray <= error else stray
         feed_back(proposer, plan.points[k], k, aimed, proposer.goals.gains[plan.region])

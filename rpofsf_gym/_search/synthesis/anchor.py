@@ -13,7 +13,8 @@ from ..._support.validation import Array
 from ..._trusted.estimation.set_membership import SetEstimator
 from ..._trusted.model import Model, model_of
 from ..._trusted.plan import Estimate
-from .equilibria import check_equilibrium, find_equilibrium
+from ..riccati import discount_for
+from .equilibria import check_equilibrium, find_drift, find_equilibrium
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,11 +49,18 @@ class Anchor:
         return self.model.limits.half_width[self.model.n :]
 
     @property
+    def discount(self) -> float:
+        return discount_for(self.model.episode_steps)
+
+    @property
     def whole_room(self) -> Array:
         """The distance to the nearer limit of each linear row, up to twice its usual size."""
         limits = self.model.limits
         room = np.minimum(limits.room(self.point), 2 * limits.scale)
         room[np.flatnonzero(self.model.is_assumed)] *= 100
+        if self.model.episode_steps < np.inf:
+            # No law should give up the other states to hold on to what must move.
+            room[list(self.moving)] = 100 * limits.scale[list(self.moving)]
         return room
 
     @property
@@ -95,9 +103,11 @@ class Anchor:
         return _linearised(self.model, point, self.moving, self.is_pinned, self.region)
 
 
-def find_anchor(model: Model, must_pin: bool) -> Anchor:
+def find_anchor(model: Model, must_pin: bool, may_drift: bool = False) -> Anchor:
+    """If it `may_drift` it lies near the start, and any state that cannot rest there moves."""
     given, whole = model.system.equilibrium, np.array(model.limits.box)
-    point, moving = find_equilibrium(model) if given is None else check_equilibrium(model, given)
+    find = find_drift if may_drift else find_equilibrium
+    point, moving = find(model) if given is None else check_equilibrium(model, given)
     is_pinned = must_pin or given is not None
     region = _safe_region(model, point) if is_pinned else whole
     return _linearised(model, point, moving, is_pinned, region)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.errors import NoRestError, SynthesisError
+from ..._support.errors import NoRestError, UnseenError
 from ..._support.validation import Array
 from ..._trusted.limits import UNPROVED
 from .anchor import Anchor
@@ -14,7 +14,7 @@ def require_detectable_and_stabilisable(anchor: Anchor) -> None:
     names = anchor.model.system.state_names
     hidden = _stuck_mode(anchor.a, anchor.c, names)
     if hidden is not None:
-        raise SynthesisError(
+        raise UnseenError(
             f"the system is not detectable: {hidden} does not decay and never shows in the "
             "output. Measure one of these states."
         )
@@ -39,6 +39,13 @@ def require_detectable_and_stabilisable(anchor: Anchor) -> None:
         "states, but at the equilibrium no small change of them acts on that mode. Add an input "
         "that does, or pass another equilibrium."
     )
+
+
+def undamped_states(anchor: Anchor) -> list[int]:
+    """Those in a mode that does not decay, and that cannot be steered or seen."""
+    names = anchor.model.system.state_names
+    mode = _stuck_mode(anchor.a.T, anchor.b.T, names) or _stuck_mode(anchor.a, anchor.c, names)
+    return [] if mode is None else mode.states
 
 
 class _Mode(NamedTuple):

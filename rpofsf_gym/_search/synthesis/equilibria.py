@@ -1,7 +1,10 @@
 """Finding equilibria, or steady motions for a plant that must not stop."""
 
+import itertools
+
 import casadi as ca
 import numpy as np
+import scipy.optimize
 
 from ..._model.scales import scales_of, start_of, usual_box
 from ..._model.structure import dependence
@@ -13,6 +16,11 @@ from ..._trusted.model import Model
 from ..ipopt import Ipopt
 
 Moving = tuple[int, ...]
+# In half-widths: how far inside its bounds a state must rest, and how little it may then move.
+_INSIDE, _AT_REST = 0.02, 3e-7
+# The weight that holds a point near the start, against the limits' barrier and against a drift.
+_NEARNESS, _NEARNESS_IN_A_DRIFT = 30.0, 0.1
+_PROGRAMS, _USUAL_EPISODE = 6, 1000
 
 
 def drift(model: Model, point: Array, moving: Moving = ()) -> Array:
@@ -36,7 +44,7 @@ def polished(model: Model, point: Array, moving: Moving = (), steps: int = 5) ->
         if not np.isfinite(slope).all():
             break
         step = np.linalg.lstsq(slope, residual, rcond=1e-10)[0]
-        point = point - half * step / max(1.0, 2 * abs(step).max())
+        point = (point - half * step / max(1.0, 2 * abs(step).max())).clip(*model.physical)
     return point
 
 
@@ -44,7 +52,9 @@ def is_equilibrium(model: Model, point: Array, moving: Moving) -> bool:
     """Whether it is one, strictly inside the limits, and with no limit in the way of its motion."""
     step, (low, high) = drift(model, point)[list(moving)], model.limits.box
     is_free = np.isinf(np.where(step > 0, high[list(moving)], low[list(moving)])).all()
+    is_free |= model.episode_steps < np.inf
     is_inside = (model.limits.excess(point, point) < 0).all()
+    is_inside &= (point == point.clip(*model.physical)).all()
     return bool(abs(drift(model, point, moving)).max() < 1e-10 and is_inside and is_free)
 
 
@@ -96,6 +106,51 @@ def find_equilibrium(model: Model) -> tuple[Array, Moving]:
     )
 
 
+def find_drift(model: Model) -> tuple[Array, Moving]:
+    """A point near the start at which as many states rest as can. The others move."""
+    moving = restless_states(model)
+    point = _deepest(model, moving, stays_near=True)
+    if point is None:
+        raise NoRestError("no steady motion was found strictly inside the bounds and constraints.")
+    return point, moving
+
+
+def restless_states(model: Model) -> Moving:
+    """Those that still move at the calmest point near the start.
+
+    Each state's drift counts by all that it would move in an episode. A sum of magnitudes is least
+    where most of its terms are zero, and a few linear programs find that point.
+    """
+    n, half = model.n, model.limits.half_width
+    start = point = np.append(start_of(model.system), np.mean(model.system.input_bounds, axis=0))
+    is_given, inside = (
+        np.pad(model.is_assumed, (0, model.m)) == 1,
+        _INSIDE * np.array([half, -half]),
+    )
+    bounds = (np.where(is_given, start, model.limits.box + inside) - start) / half
+    nearness, weights = np.append(np.full(n, _NEARNESS_IN_A_DRIFT), np.zeros(model.m)), None
+    for _ in range(_PROGRAMS):
+        slopes = np.nan_to_num(np.hstack(model.slopes_at(point)[:2])) * half / half[:n, None]
+        if weights is None:
+            steps = int(min(model.episode_steps, _USUAL_EPISODE))
+            powers = itertools.accumulate([slopes[:, :n]] * steps, np.matmul, initial=np.eye(n))
+            weights = np.nan_to_num(abs(np.sum(list(powers), axis=0)).sum(axis=0), nan=1e9).clip(
+                1, 1e9
+            )
+        slopes = (slopes - np.eye(n, len(half))) * ~is_given[:n, None]
+        offsets = np.nan_to_num(drift(model, point)) - slopes @ ((point - start) / half)
+        rows, costs = np.vstack([slopes, np.eye(len(half))]), np.append(weights, nearness)
+        # The variables are the point's shift, and the positive and negative part of each row.
+        solution = scipy.optimize.linprog(
+            np.concatenate([0 * half, costs, costs]),
+            A_eq=np.hstack([rows, -np.eye(len(rows)), np.eye(len(rows))]),
+            b_eq=-np.append(offsets, 0 * half),
+            bounds=[*bounds.T, *[(0, None)] * 2 * len(rows)],
+        )
+        point = start + half * solution.x[: len(half)] if solution.success else point
+    return tuple(np.flatnonzero((abs(drift(model, point)) > _AT_REST) & ~is_given[:n]).tolist())
+
+
 def find_rest(model: Model) -> Array | None:
     return _deepest(model, ())
 
@@ -115,7 +170,7 @@ def _lasting_constraints(model: Model, point: ca.SX) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *(rows[int(k)] for k in np.flatnonzero(~varies)))
 
 
-def _deepest(model: Model, moving: Moving) -> Array | None:
+def _deepest(model: Model, moving: Moving, stays_near: bool = False) -> Array | None:
     """The equilibrium furthest inside the constraints, in the sense of a logarithmic barrier."""
     limits, n, system = model.limits, model.n, model.system
     # A state without close bounds may rest far from the start, but the nearer the better.
@@ -132,6 +187,12 @@ def _deepest(model: Model, moving: Moving) -> Array | None:
     scaled = ca.SX.sym("scaled", len(half))
     point = centre + half * scaled
     further = _lasting_constraints(model, point)
+    if model.episode_steps < np.inf:
+        # What moves must still be inside its bounds when the episode ends.
+        last = point[:n] + model.episode_steps * (model.dynamics.smooth(point) - point[:n])
+        for state, (side, ends) in itertools.product(moving, [(-1, limits.low), (1, limits.high)]):
+            if np.isfinite(ends[state]):
+                further = ca.vertcat(further, side * (last[state] - ends[state]))
     samples = ca.Function("further", [scaled], [further]).map(len(guesses))(guesses.T).full()
     spread = np.ptp(np.nan_to_num(samples), axis=1) + 1e-12
     slack = ca.SX.sym("slack", further.numel())
@@ -145,10 +206,11 @@ def _deepest(model: Model, moving: Moving) -> Array | None:
     barrier = ca.sum1(ca.log(1 + 0.05 / slack))
     for k in range(len(half)):
         walls = [np.sign(end) * (end - scaled[k]) for end in (least[k], most[k]) if abs(end) < 30]
-        barrier += float(is_far[k]) * (scaled[k] - guesses[0, k]) ** 2 - sum(map(ca.log, walls))
+        nearness = _NEARNESS if stays_near and k < n else float(is_far[k])
+        barrier += nearness * (scaled[k] - guesses[0, k]) ** 2 - sum(map(ca.log, walls))
     resting = [state for state in range(n) if state not in (*moving, *assumed)]
     least[assumed], most[assumed] = -1e-3, 1e-3
-    residual = ((model.dynamics.smooth(point) - point[:n]) / half[:n])[resting]
+    residual = ca.vec(((model.dynamics.smooth(point) - point[:n]) / half[:n])[resting])
     slope = ca.Function("slope", [scaled], [ca.jacobian(residual, scaled)])(0).full()
     residual /= np.maximum(abs(np.nan_to_num(slope)).sum(axis=1), 1e-6)
     variables, rows = ca.vertcat(scaled, slack), ca.vertcat(residual, further / spread + slack)

@@ -18,16 +18,22 @@ LADDER = (10, 12, 15, 20, 25, 30, 35, 40, 50, 60, 70, 80, 90, 100, 120, 150, 200
 _KEPT_IF_PINNED = 0.9998
 # Where plans stop anywhere, the last states to be saved are the few that barely stop at all.
 _KEPT_ON_AVERAGE = 0.99
-_DIRECTIONS = 12
+_DIRECTIONS, _LONGEST_IN_AN_EPISODE = 12, 50
 
 
 def choose_horizon(anchor: Anchor, proof: Proof) -> int:
     """Compare, in several directions, how far out the linearised plant can start."""
     half, n = anchor.model.limits.half_width, anchor.model.n
     weights = (half / anchor.whole_room[: half.size]) ** 2
-    gain = lqr(anchor.a, anchor.b, weights[:n], weights[n:])[0]
-    time_constant = 1 / (1 - spectral_radius(anchor.a + anchor.b @ gain))
+    gain = lqr(anchor.a, anchor.b, weights[:n], weights[n:], anchor.discount)[0]
+    time_constant = 1 / (1 - anchor.discount * spectral_radius(anchor.a + anchor.b @ gain))
     longest, model = int(np.clip(8 * time_constant, 40, LADDER[-1])), anchor.model
+    # Each program takes longer than the last, and a drift is slow only because nothing stops it.
+    longest = (
+        int(min(longest, _LONGEST_IN_AN_EPISODE, model.episode_steps))
+        if anchor.discount < 1
+        else longest
+    )
     program, index = _Program(anchor, proof), 0
     directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, model.n))
     directions *= ~model.slides[: model.n] | (model.is_angle == 1)

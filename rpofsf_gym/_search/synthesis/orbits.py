@@ -209,6 +209,8 @@ class _Trial:
 
 def design_orbit(model: Model, rest: Array | None, progress: Progress) -> dict[str, Array] | None:
     """None if the plant has no gait at all."""
+    if model.is_discrete:
+        raise CertificateError("an orbit needs continuous actions")
     trials = []
     for count, gait in enumerate(gaits(model, rest), 1):
         progress(f"trying orbits: {count}")

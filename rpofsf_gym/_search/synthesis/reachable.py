@@ -14,9 +14,13 @@ from .regions import Design, Region, braking_room, design_of, region_at
 _QUICK = 1 / 32
 # Below this loop gain, a region could win back little of the margins.
 _WORTH_A_REGION, _USUAL_HORIZON = 0.4, 40
+_LARGE_GRAPH, _WITHOUT_HALVING = 2000, 0.99
 
 
 def design_reachable(anchor: Anchor, progress: Progress) -> Design:
+    if len(anchor.model.dynamics.graph.nodes) > _LARGE_GRAPH:
+        # Halving cells whose slopes are unbounded could take many minutes, so give up before that.
+        anchor.model.enclose(tuple(anchor.model.limits.box), _WITHOUT_HALVING)
     tuner = GainTuner(anchor)
     tuner.try_grid()
     progress("tuning the gains")

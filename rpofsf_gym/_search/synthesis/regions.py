@@ -13,6 +13,7 @@ from .anchor import Anchor
 from .linear import matrix_power
 
 Design = dict[str, Array]
+_FIRM = 2.0
 
 
 class Region(NamedTuple):
@@ -42,14 +43,18 @@ def region_at(anchor: Anchor, gains: tuple[Array, Array], core: Array, sizes: Ar
     rate = max(spectral_radius(closed), 0.5) / 0.9
     metric = matrix_power(scipy.linalg.solve_discrete_lyapunov(closed.T / rate, cost), 0.5)
     reach = np.linalg.norm(onto_points @ np.linalg.inv(metric), axis=1).max()
-    return Region(
-        anchor.point, gains, braking_gain(anchor), reach * metric / anchor.state_scale, core
-    )
+    room = braking_room(anchor)
+    if anchor.model.episode_steps < np.inf:
+        # Discounted by the episode, a law that is as gentle as the room allows would never arrive.
+        room[:n] = np.minimum(room[:n], _FIRM * sizes[:n])
+    braking = braking_gain(anchor, room)
+    return Region(anchor.point, gains, braking, reach * metric / anchor.state_scale, core)
 
 
-def braking_gain(anchor: Anchor) -> Array:
-    weights, n = (anchor.model.limits.half_width / braking_room(anchor)) ** 2, anchor.model.n
-    return anchor.feedback_in_units(lqr(anchor.a, anchor.b, weights[:n], weights[n:])[0])
+def braking_gain(anchor: Anchor, room: Array) -> Array:
+    weights, n = (anchor.model.limits.half_width / room) ** 2, anchor.model.n
+    gain = lqr(anchor.a, anchor.b, weights[:n], weights[n:], anchor.discount)[0]
+    return anchor.feedback_in_units(gain)
 
 
 def design_of(anchor: Anchor, regions: list[Region]) -> Design:
@@ -87,4 +92,6 @@ def braking_room(anchor: Anchor) -> Array:
     )
     covered = max(steps, 10) * (others @ shares[:n] + abs(anchor.b) @ shares[n:])
     shares[:n] = np.where(is_position, np.minimum(shares[:n], covered), shares[:n])
+    if anchor.model.episode_steps < np.inf:
+        shares[list(anchor.moving)] = 100
     return np.asarray(shares * anchor.model.limits.half_width)

@@ -48,6 +48,7 @@ def rehearse(proof: Proof, steps: int) -> Rehearsal:
         return Rehearsal()
     machine_code(start_backup)(backup)
     missed, until, states, costs = 0, 0, [], []
+    steps = int(min(steps, model.episode_steps))
     for step in range(steps):
         deliver_signals()
         if step >= until:
@@ -60,11 +61,12 @@ def rehearse(proof: Proof, steps: int) -> Rehearsal:
         estimator.action[:] = backup.action
         costs.append([float(np.linalg.norm(backup.action - request)), planner.proposer.proofs])
         state = model.dynamics.value.at(state, backup.action) + corner(model.process_noise)
+        state = state.clip(*model.system.physical_bounds)
         estimator.measurement[:] = model.output.value.at(state) + corner(model.measurement_noise)
         estimator.update(known_safe=True)
         backup.earlier[:], backup.applied[:], backup.newest[:] = estimator.transition
         machine_code(advance_backup)(backup)
-        checker.age += 1
+        checker.age, checker.estimate.time = checker.age + 1, step + 1
         states.append(state)
     low, high = (end[: model.n] for end in model.limits.box)
     is_limited = np.isfinite(high - low)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._choices.motion import input_following
 from ..._support.errors import CertificateError
 from ..._support.validation import Array
 from ..._trusted.plan import Law
@@ -25,7 +26,8 @@ SPARE = 1.05
 _TYPICAL_START = 0.6
 # The weight on how far from the home the gains still serve.
 _ROBUSTNESS = 1.0
-_USUAL_LEVEL, _HOPELESS, _SAMPLES = 100.0, 1e3, 200
+_OTHER_ROWS = 2.0
+_USUAL_LEVEL, _HOPELESS, _SAMPLES, _USUAL_STEPS = 100.0, 1e3, 200, 512
 _NO_DECAY = "no gains were found that make the errors decay"
 _ROUNDS, _TUNING_ROUNDS, _TRIALS_PER_WEIGHT, _MOST_TRIALS = 40, 5, 60, 700
 
@@ -46,6 +48,7 @@ class Home:
         self.corners = [
             (point, slopes_at(model, frame, point, widths, counts)) for point in self._corners()
         ] or [(anchor.point, self.slopes)]
+        self._motion = _motion_of(anchor, self.slopes.step)
         self._subdivisions = frame.subdivisions()
         self._is_own = np.append(model.is_assumed == 0, [True] * model.m)
         self._swing = np.append(np.zeros(len(widths) - len(model.carried)), 2 * model.carried)
@@ -121,13 +124,19 @@ class Home:
     def missed(self, margins: Array, goal: Array, slopes: HomeSlopes) -> Array:
         """What the slopes leave out of `[frame @ f; h]`, within these margins of a goal."""
         reach, found, n = self.reach(margins), [], self.anchor.model.n
+        way = self._motion * (self.anchor.model.episode_steps / 2 if self._motion.any() else 0)
+        goal = goal + way
         for cut, framed in zip(
             self._subdivisions, (slopes.framed[:n], slopes.framed[n:]), strict=True
         ):
             size = len(cut.splits)
-            expansion = cut.at(goal[:size], reach[:size])
+            expansion = cut.at(goal[:size], (reach + abs(way))[:size])
             mismatch = abs(expansion.slope - framed[:, :size]) @ (reach * self._is_own)[:size]
-            if len(cut.offsets) > 1:
+            if way.any() and size > n:
+                mismatch += abs(expansion.slope @ way - self.frame.rows @ way[:n])
+                step = expansion.value - self._value(goal - way, size) - self.frame.rows @ way[:n]
+                found.append(expansion.remainder + mismatch + abs(step))
+            elif len(cut.offsets) > 1:
                 found.append(
                     expansion.remainder + mismatch + abs(expansion.value - self._value(goal, size))
                 )
@@ -158,6 +167,16 @@ class Home:
         return np.append(self.room[:size] ** -2, noises**2)
 
 
+def _motion_of(anchor: Anchor, slopes: Array) -> Array:
+    """That of `(x, u)` in each step of a finite course from the anchor; zero for any other."""
+    model, n = anchor.model, anchor.model.n
+    if not (anchor.moving and model.episode_steps < np.inf):
+        return np.zeros(anchor.point.size)
+    step = model.dynamics.value.at(anchor.point) - anchor.point[:n]
+    step *= np.isin(np.arange(n), anchor.moving)
+    return np.append(step, input_following(slopes, anchor.moving, model.limits.half_width) @ step)
+
+
 class TrialTube:
     """With the LQR and Kalman gains of these weights.
 
@@ -172,10 +191,11 @@ class TrialTube:
     def __init__(self, home: Home, weights: Array) -> None:
         model, n, self.home, self.weights = home.anchor.model, home.anchor.model.n, home, weights
         states, inputs, process, sensor = np.split(weights, [n, n + model.m, 2 * n + model.m])
+        discount = home.anchor.discount
         try:
             self.gains = (
-                lqr(home.a, home.b, states, inputs)[0],
-                kalman(home.a, home.c, process, sensor)[0],
+                lqr(home.a, home.b, states, inputs, discount)[0],
+                kalman(home.a, home.c, process, sensor, discount)[0],
             )
         except np.linalg.LinAlgError:
             raise CertificateError(_NO_DECAY) from None
@@ -183,7 +203,9 @@ class TrialTube:
         self.corners, found = list[PushedErrors](), []
         for _, slopes in home.corners:
             errors = LinearErrors(model, law, slopes.step[None], slopes.seen[None])
-            if not spectral_radius(errors.transition[0]) < 1 - 1e-4:
+            if not spectral_radius(errors.transition[0]) < (
+                1 - 1e-4 if discount == 1 else 1 / discount
+            ):
                 raise CertificateError(_NO_DECAY)
             self.corners.append(PushedErrors(home.frame, errors, decayed=1e-2))
             found.append(self._without_remainders(self.corners[-1]))
@@ -279,8 +301,12 @@ class TrialTube:
         limits, start = self.home.anchor.model.limits, self.home.anchor.start.radius
         allowed = np.maximum(0.7 * room, 1.2 * abs(limits.rows[:, : len(start)]) @ start)
         too_wide = np.log(np.maximum(self.first / allowed, 1.0))
+        shares = usual / room
+        # A margin that grows all through an episode, whatever the gains, would hide the others.
+        others = np.log(shares + 1e-4).mean() if self.corners[0].responses.is_cut else 0.0
         return float(
-            np.log(np.linalg.norm(usual / room, 4))
+            np.log(np.linalg.norm(shares, 4))
+            + _OTHER_ROWS * others
             + 2 * np.log(np.maximum(margins / (0.8 * room), 1.0)).max()
             + 2 * np.minimum(too_wide**2, 0.5 * too_wide).max()
             + 0.3 * growths[0]
@@ -312,4 +338,9 @@ def refined_weights(home: Home, weights: Array) -> Array:
         return np.asarray(weights * np.exp(exponents.clip(-12, 12)))
 
     trials = min(_TRIALS_PER_WEIGHT * len(weights), _MOST_TRIALS) // (1 + (len(home.corners) > 1))
+    # Errors that do not decay are followed to the episode's end, in every trial.
+    followed = (
+        len(TrialTube(home, weights).corners[0].noise.steps) if home.anchor.discount < 1 else 1
+    )
+    trials = max(min(trials, trials * _USUAL_STEPS // followed), _TRIALS_PER_WEIGHT)
     return scaled(minimise(lambda x: cost_of(home, scaled(x)), np.zeros(len(weights)), trials))

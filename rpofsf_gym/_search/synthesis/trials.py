@@ -66,18 +66,18 @@ class Trials:
         state = self._proof.tube.ending.homes[0, : self._model.n]
         return bool(self._model.limits.reads_context.any()) or self.has_plan(state, 0 * state)
 
-    def starts(self, stops_at_one: bool = False) -> float:
+    def starts(self, stops_at_one: bool = False, count: int = _STARTS) -> float:
         """The share of the initial states from which a plan exists."""
         system, found = self._model.system, 0
         low, high = system.initial_state
-        drawn = np.random.default_rng(0).uniform(low, high, (_STARTS - 1, system.n_states))
+        drawn = np.random.default_rng(0).uniform(low, high, (count - 1, system.n_states))
         states = [start_of(system), *drawn.clip(*system.state_bounds)]
         for state in states:
             estimate = first_estimate(self._model, state)
             found += self.has_plan(estimate.centre, estimate.radius)
             if found and stops_at_one:
                 break
-        return found / _STARTS
+        return found / count
 
     def refusal(self) -> str | None:
         """Why no plan exists from the initial states; None if one does."""

@@ -5,8 +5,8 @@ With `f` and `h` expanded around the middle of the set's box, and their remainde
     predict:  X <- f(middle, u) + A (X - middle) + E w + remainder
     cut:      X <- X within |h(middle) + C (x - middle) - y| <= |F| + remainder
 
-A certified action keeps the state in its bounds, so these cut the prediction too. An assumed state
-is in its bounds anyway. One that never changes keeps its box, which then cuts the rest of the set.
+The physical bounds cut the prediction too, and after a certified action so do the limits. An
+assumed state is in its bounds anyway. One that never changes keeps its box, which cuts the set.
 """
 
 import math
@@ -108,6 +108,7 @@ def start(estimator: SetEstimator) -> bool:
     states.is_trusted, estimator.inflation, estimator.block = True, 1.0, 0
     estimator.estimate.turns = 0.0
     copy(estimator.measurement, estimator.newest)
+    _cut_box_by(states, estimator.model.physical)
     shave(estimator.shaver, states.low, states.high, estimator.newest)
     # Each pass expands the output over the narrower box that the last one left.
     for _ in range(_MOST_PASSES):
@@ -158,21 +159,31 @@ def _predict(estimator: SetEstimator, known_safe: bool) -> None:
             reach += abs(step.slope[i, j]) * states.radius[j]
         if not estimator.model.is_fixed[i]:
             states.low[i], states.high[i] = step.value[i] - reach, step.value[i] + reach
-        if known_safe:
-            states.low[i] = max(states.low[i], limits.low[i])
-            states.high[i] = min(states.high[i], limits.high[i])
+    _cut_box_by(states, limits.box if known_safe else limits.physical)
     tighten_box(states)
     _keep_assumed(estimator)
 
 
 @native
+def _cut_box_by(states: StateSet, box: Matrix) -> None:
+    for i in range(len(states.low)):
+        states.low[i], states.high[i] = (
+            max(states.low[i], box[0, i]),
+            min(states.high[i], box[1, i]),
+        )
+
+
+@native
 def _keep_assumed(estimator: SetEstimator) -> None:
     """Where nothing is proved any more, this still keeps the model where it is defined."""
-    states, least, most = estimator.states, estimator.domain_low, estimator.domain_high
-    for i in range(len(least) if estimator.model.has_assumed else 0):
-        if estimator.model.is_assumed[i]:
-            states.low[i] = min(max(states.low[i], least[i]), most[i])
-            states.high[i] = min(max(states.high[i], least[i]), most[i])
+    states, model = estimator.states, estimator.model
+    for i in range(model.n if model.has_assumed or not states.is_trusted else 0):
+        least, most = model.physical[0, i], model.physical[1, i]
+        if model.is_assumed[i]:
+            least, most = estimator.domain_low[i], estimator.domain_high[i]
+        if model.is_assumed[i] or not states.is_trusted:
+            states.low[i] = min(max(states.low[i], least), most)
+            states.high[i] = min(max(states.high[i], least), most)
 
 
 @native

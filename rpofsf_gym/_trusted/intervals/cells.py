@@ -17,7 +17,7 @@ from ..._support.validation import Array, Box
 from .expansion import Expandable, Expansion, carry_residuals, expand
 from .tape import Tape, output_bounds, propagate
 
-# The most cells that may be halved in all, fewer for a large graph; and the most times for each.
+# The most cells that may be halved in all, and the most times for each.
 _MOST_HALVED, _DEEPEST = 2000, 40
 
 
@@ -66,7 +66,7 @@ class CellEnclosure:
         axes = self._function.curved
         effort = 0.0 if hull_only and effort > 0 and needs_no_cuts(box, axes, self.on) else effort
         lows, highs = _grid(box, narrowing_cuts(box, axes, self._budget * effort, self.on))
-        parts, allowed = [self.on(lows, highs)], min(_MOST_HALVED, 2 * self._budget)
+        parts, allowed = [self.on(lows, highs)], _MOST_HALVED
         for _ in range(_DEEPEST if len(axes) and effort >= 1 else 0):
             is_bounded = parts[-1].are_bounded()
             allowed -= (~is_bounded).sum()

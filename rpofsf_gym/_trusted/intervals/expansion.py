@@ -1,6 +1,7 @@
 """A function near a point, to first order, with a bound on the remainder.
 
-For every `z` within `reach` of `point`, and for `f` as the reals or as float64 would compute it:
+For every `z` of the function's domain within `reach` of `point`, and for `f` as the reals or as
+float64 would compute it:
 
     |f(z) - value - slope (z - point)| <= remainder
 
@@ -67,6 +68,7 @@ class Expandable(Record, Shared):
     """A tape, with what is fixed about each operation.
 
     Attributes:
+        domain: Rows `low` and `high` of a box outside which no bound is needed.
         kinds: `AFFINE`, `IS_COMMON`, `IS_WAVE` or `IS_OTHER`.
         weights: The slopes of an affine operation.
         roundings: The relative error of two evaluations: ours, and the plant's.
@@ -79,6 +81,7 @@ class Expandable(Record, Shared):
     """
 
     tape: Tape
+    domain: Matrix
     monomials: Monomials
     kinds: Indices
     weights: Matrix
@@ -90,8 +93,10 @@ class Expandable(Record, Shared):
     needed_by: Indices
     needs_intervals: bool
 
-    def __init__(self, graph: Graph, order: int = 1) -> None:
+    def __init__(self, graph: Graph, order: int = 1, domain: Matrix | None = None) -> None:
         self.tape = tape = Tape(graph, fuse=False)
+        everywhere = np.tile([[-np.inf], [np.inf]], tape.n_inputs)
+        self.domain = everywhere if domain is None else domain[:, : tape.n_inputs]
         exact = {getattr(ca, f"OP_{name}") for name in _EXACT.split()}
         nodes = [graph.nodes[k] for k in tape.order if graph.nodes[k].arguments]
         kinds, weights = [], []
@@ -193,7 +198,9 @@ def expand(expansion: Expansion) -> bool:
     expansion.series.underflow = TINY * (1 + fill_peaks(monomials, expansion.curved_reach))
     if expansion.function.needs_intervals:
         for i in range(len(point)):
-            intervals.low[i], intervals.high[i] = around(point[i], reach[i])
+            intervals.low[i], intervals.high[i] = around_within(
+                expansion.function.domain, i, point[i], reach[i]
+            )
         propagate(intervals)
     _forward(expansion)
     carry_residuals(expansion)
@@ -219,6 +226,26 @@ def around(centre: float, radius: float) -> tuple[float, float]:
     """An interval that holds `centre +- radius`, although the sums are rounded."""
     radius += 2.0**-51 * (abs(centre) + radius) if radius > 0 else 0.0
     return centre - radius, centre + radius
+
+
+@native
+def around_within(box: Matrix, i: int, centre: float, radius: float) -> tuple[float, float]:
+    """The same, cut down to entry `i` of a box; but it still holds the centre. NaN stays."""
+    low, high = around(centre, radius)
+    least, most = min(box[0, i], centre), max(box[1, i], centre)
+    return least if least > low else low, most if most < high else high
+
+
+@native
+def cut_to_domain(expansion: Expansion, i: int) -> float:
+    """Drop the part of the box that lies outside the domain. Returns how far its point moved."""
+    domain, before = expansion.function.domain, expansion.point[i]
+    low, high = around(before, expansion.reach[i])
+    if (low < domain[0, i] <= high) or (low <= domain[1, i] < high):
+        low, high = max(low, domain[0, i]), min(high, domain[1, i])
+        expansion.point[i] = low / 2 + high / 2
+        expansion.reach[i] = high / 2 - low / 2 + 2.0**-50 * (abs(low) + abs(high))
+    return expansion.point[i] - before
 
 
 @native

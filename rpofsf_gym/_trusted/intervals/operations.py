@@ -119,7 +119,10 @@ def other_operation(
         change = abs(_derivative(operation, x, b) - slope)
         variation = change if change > variation or math.isnan(change) else variation
     residual = variation * da
-    if residual < math.inf and (a == turning or not near_a[0] < turning < near_a[1]):
+    if not (math.isfinite(slope) and residual >= 0):
+        # A root has no tangent at zero.
+        return value, 0.0, 0.0, (1 + ROUNDING) * max(high - value, value - low)
+    if a == turning or not near_a[0] < turning < near_a[1]:
         # The residual's own slope then keeps its sign on each side, so it is largest at an end.
         at_ends = 0.0
         for x in near_a:

@@ -86,14 +86,15 @@ class Map(Record, Shared):
     value: Routine
     expandable: Expandable
 
-    def __init__(self, function: ca.Function, order: int = 1) -> None:
+    def __init__(self, function: ca.Function, order: int = 1, domain: Array | None = None) -> None:
         self.name, traced = function.name(), Graph(function)
         point = ca.SX.sym("point", traced.n_inputs)
         self.graph = Graph(dense_function(self.name, [point], [traced.expression(point)]))
-        self.expandable = Expandable(self.graph, order)
+        self.expandable = Expandable(self.graph, order, domain)
         (self.reads, self.bends), self.curved_axes = dependence(self.graph), self.expandable.curved
         self.smooth = dense_function(self.name, [point], [traced.expression(point, NORM_FLOOR)])
         self.value = Routine(function)
+        self.smooth_box: Array | None = None
 
     @property
     def is_affine(self) -> bool:
@@ -106,11 +107,22 @@ class Map(Record, Shared):
         rows = ca.vec(ca.cse(ca.jacobian(self.smooth(point), point)).T)
         return dense_function(self.name, [point], [rows])
 
-    def slope_at(self, point: Array) -> Array:
-        return Evaluator(self.jacobian())(point).reshape(-1, len(point))
-
     @built_once
+    def guiding_jacobian(self) -> ca.Function:
+        """For searches: that at the nearest point of `smooth_box`, if there is such a box."""
+        if self.smooth_box is None:
+            return self.jacobian()
+        point = ca.SX.sym("point", self.smooth.nnz_in())
+        low, high = self.smooth_box[:, : point.numel()]
+        return dense_function(
+            self.name, [point], [self.jacobian()(ca.fmin(ca.fmax(point, low), high))]
+        )
+
+    def slope_at(self, point: Array) -> Array:
+        return Evaluator(self.guiding_jacobian())(point).reshape(-1, len(point))
+
     def cells(self) -> CellEnclosure:
+        """Raises `CertificateError` if the function may jump, as slopes then bound nothing."""
         jump = first_jump(self.graph)
         if jump is not None:
             raise CertificateError(
@@ -118,12 +130,21 @@ class Map(Record, Shared):
                 "continuous. Write a kink with fabs, fmin or fmax; smooth a jump with tanh, or "
                 "leave it out and add its size to the noise."
             )
+        return self._cells()
+
+    @built_once
+    def _cells(self) -> CellEnclosure:
         jacobian = Graph(self.jacobian())
         return CellEnclosure(Expandable(self.graph), Expandable(jacobian), Tape(jacobian))
 
-    def enclose(self, box: Box, effort: float = 1.0, hull_only: bool = False) -> Slopes:
-        """Enclose the Jacobian on `box`. See `CellEnclosure` for the other arguments."""
-        cells = self.cells()(box, effort, hull_only)
+    def enclose(
+        self, box: Box, effort: float = 1.0, hull_only: bool = False, may_jump: bool = False
+    ) -> Slopes:
+        """Enclose the Jacobian on `box`. See `CellEnclosure` for `effort` and `hull_only`.
+
+        If the function `may_jump`, only the sizes of its values and their rounding mean anything.
+        """
+        cells = (self._cells() if may_jump else self.cells())(box, effort, hull_only)
         if not cells.are_bounded().all():
             raise UnboundedError(self.name, self.expandable, cells)
         (low, high), largest = cells.slopes, np.abs(cells.values).max(axis=(0, 1))

@@ -15,7 +15,9 @@ With `S` those slopes, `z` the goal and `s` the true point less the goal, each s
 3. If that lies in `B`, induction over the steps closes the argument. Otherwise guess again.
 
 For a goal that moves, the expansion covers its whole way. Where `h` is nonlinear along that, `h(z)`
-is known only through the expansion too, so the remainder counts twice.
+is known only through the expansion too, so the remainder counts twice. A finite course is expanded
+around its middle. With `m` its motion and `t` the steps from there, the model's own step then
+misses the course by a further `t (J m - m)`, which is one more varying push.
 
 The rows of `f` are those of a `Frame`.
 """
@@ -52,7 +54,8 @@ class Budget(Closure):
         usual: For each part, about the margins of a plan that has long been at rest.
         is_swept: 1 for a row of `[f; h]` that is nonlinear in a state along which goals move.
         guess: `B`.
-        nominal: `[f(z); h(z)]`.
+        middle: `z`, halfway along a finite course.
+        nominal: The course's next state from there, with the leak; and `h(z)`.
         slopes: Those of the present part, and `values` the constants, that the steady pushes take.
         pushed: `errors`, and under it the steady pushes if there are parameters.
     """
@@ -67,6 +70,7 @@ class Budget(Closure):
     dynamics: Subdivision
     output: Subdivision
     guess: Vector
+    middle: Vector
     nominal: Vector
     slopes: Matrix
     values: Vector
@@ -91,6 +95,7 @@ class Budget(Closure):
         self.is_swept = np.append(np.zeros(model.n), is_swept)
         self.dynamics, self.output = frame.subdivisions()
         self.guess, self.pushed = np.zeros(model.n + model.m), wide(len(self.lasting.box), columns)
+        self.middle = np.zeros(model.n + model.m)
         self.nominal, self.values = np.zeros(len(self.slopes)), np.zeros(len(self.slopes))
 
 
@@ -110,7 +115,7 @@ def _close(budget: Budget, plan: Plan) -> bool:
             _set_steady_pushes(budget, part)
             take_errors(lasting, part, budget.pushed, budget.count)
         _set_varying_pushes(budget, plan)
-        find_margins(lasting, budget.pushed, budget.count)
+        find_margins(lasting, budget.pushed, budget.count, plan.course.steps)
         if _holds_in_guess(budget, plan):
             for row in range(len(plan.lasting)):
                 plan.lasting[row] = larger(plan.lasting[row], lasting.margins[row])
@@ -137,14 +142,16 @@ def _nearest_cell(budget: Budget) -> int:
 @native
 def _set_nominal(budget: Budget, plan: Plan) -> None:
     model, course, nominal = budget.ending.model, plan.course, budget.nominal
-    run(model.output.value, course.goal, budget.values)
+    for i in range(len(budget.middle)):
+        budget.middle[i] = course.goal[i] + course.span * course.motion[i]
+    run(model.output.value, budget.middle, budget.values)
     for j in range(model.p):
         nominal[model.n + j] = budget.values[j]
     for i in range(model.n):
         nominal[i] = 0.0
         for j in range(model.n):
             nominal[i] += budget.frame.rows[i, j] * (
-                course.goal[j] + course.motion[j] + course.leak[j]
+                budget.middle[j] + course.motion[j] + course.leak[j]
             )
 
 
@@ -179,15 +186,16 @@ def _is_past_the_limits(budget: Budget) -> bool:
 @native
 def _expand_on_guess(budget: Budget, plan: Plan) -> bool:
     model, dynamics, output = budget.ending.model, budget.dynamics.whole, budget.output.whole
-    copy(plan.course.goal, dynamics.point)
-    copy(budget.guess, dynamics.reach)
+    copy(budget.middle, dynamics.point)
+    for i in range(len(budget.guess)):
+        dynamics.reach[i] = budget.guess[i] + SLACK * plan.course.span * abs(plan.course.motion[i])
     for i in range(model.n):
         if model.is_assumed[i]:
             dynamics.point[i], budget.guess[i] = budget.centre[i], budget.radius[i]
             # A swept row's own value lies in the expansion too.
             offset = abs(budget.centre[i] - plan.course.goal[i]) if budget.ending.headroom else 0.0
             dynamics.reach[i] = larger(budget.radius[i], SLACK * offset)
-        elif plan.course.motion[i] != 0:
+        elif plan.course.motion[i] != 0 and not budget.ending.is_finite:
             dynamics.reach[i] += HEADROOM / model.per_level[i] + abs(plan.course.motion[i])
     copy(dynamics.point, output.point)
     copy(dynamics.reach, output.reach)
@@ -228,7 +236,7 @@ def _set_steady_pushes(budget: Budget, part: int) -> None:
 
 @native
 def _set_varying_pushes(budget: Budget, plan: Plan) -> None:
-    model, n, goal = budget.ending.model, len(budget.centre), plan.course.goal
+    model, n, course = budget.ending.model, len(budget.centre), plan.course
     for push in range(len(budget.slopes)):
         expansion, row = _row_of(budget, push)
         varying = expansion.remainder[row] + DOUBLE * abs(budget.nominal[push])
@@ -236,11 +244,15 @@ def _set_varying_pushes(budget: Budget, plan: Plan) -> None:
             varying += expansion.remainder[row]
         else:
             varying += abs(expansion.value[row] - budget.values[push])
+        gap = 0.0
         for i in range(len(expansion.point)):
             slope, reach = expansion.slope[row, i], budget.guess[i]
-            reach += abs(expansion.point[i] - goal[i]) if budget.is_swept[push] else 0.0
+            reach += abs(expansion.point[i] - budget.middle[i]) if budget.is_swept[push] else 0.0
+            if push < n:
+                gap += (slope - (budget.frame.rows[push, i] if i < n else 0.0)) * course.motion[i]
             varying += abs(slope - budget.slopes[push, i]) * reach
             varying += abs(slope) * model.cast_margins[i]
+        varying += course.span * abs(gap)
         if push >= n:
             varying += reading_rounding(model, expansion, row, plan.level)
         # The assumed states themselves are not pushed.

@@ -52,8 +52,9 @@ class Frame(Record, Shared):
         if is_mixed.any() or order != model.order:
             point = ca.SX.sym("point", model.n + model.m)
             framed = ca.sparsify(ca.DM(rows)) @ model.dynamics.graph.expression(point)
-            self.dynamics = Expandable(Graph(dense_function("dynamics", [point], [framed])), order)
-            self.output = Expandable(model.output.graph, order)
+            graph, domain = Graph(dense_function("dynamics", [point], [framed])), model.physical
+            self.dynamics = Expandable(graph, order, domain)
+            self.output = Expandable(model.output.graph, order, domain)
 
     def subdivisions(self) -> tuple[Subdivision, Subdivision]:
         """Room to expand both functions in. Neither is cut where it is affine."""

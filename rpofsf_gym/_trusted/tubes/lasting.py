@@ -1,4 +1,4 @@
-"""A bound on the constraint rows for all later time, from a zonotope of errors."""
+"""A bound on the constraint rows for all later steps, from a zonotope of errors."""
 
 import itertools
 from collections.abc import Sequence
@@ -21,9 +21,11 @@ class Samples(NamedTuple):
         floor + sum over the generators g of |response @ g| + deviation @ box + push @ pushes
 
     with `box` the zonotope's half-widths, and `pushes` bounds on what may be added in each step.
+    A sample is not needed for the steps before its entry of `firsts`.
     """
 
     rows: Indices
+    firsts: Array
     floors: Array
     responses: Array
     deviations: Array
@@ -35,6 +37,7 @@ class LastingBounds(Record, Shared):
 
     starts: Indices
     rows: Indices
+    firsts: Vector
     floors: Vector
     responses: Matrix
     deviations: Matrix
@@ -79,12 +82,14 @@ def take_errors(lasting: Lasting, part: int, errors: WideMatrix, count: int) -> 
 
 
 @native
-def find_margins(lasting: Lasting, errors: WideMatrix, count: int) -> None:
-    """For the errors last taken, and the present `pushes`."""
+def find_margins(lasting: Lasting, errors: WideMatrix, count: int, steps: float) -> None:
+    """For the errors last taken and the present `pushes`, up to this many steps on."""
     bounds, margins, first = lasting.bounds, lasting.margins, lasting.bounds.starts[lasting.part]
     for row in range(len(margins)):
         margins[row] = 0.0
     for sample in range(first, bounds.starts[lasting.part + 1]):
+        if bounds.firsts[sample] > steps:
+            continue
         peak, ceiling, row = bounds.floors[sample], 0.0, bounds.rows[sample]
         for i in range(len(lasting.pushes)):
             peak += bounds.pushes[sample, i] * lasting.pushes[i]
@@ -99,36 +104,45 @@ def find_margins(lasting: Lasting, errors: WideMatrix, count: int) -> None:
             margins[row] = larger(margins[row], SLACK * (peak + lasting.spreads[sample - first]))
 
 
-def sampled(courses: Array, tails: Array, signed: int, sizes: Array, tolerances: Array) -> Samples:
+def sampled(
+    courses: Array, tails: Array, signed: int, sizes: Array, tolerances: Array, parts: int = 1
+) -> Samples:
     """Follow each row at a few steps, and interpolate between them.
 
     `courses[k, row]` holds the response after `k` steps in its first `signed` columns, then what a
     unit of each push has added, and last the floor. `tails[row]` bounds how far later steps differ
     from the last. The bound is convex in these numbers. Between two samples they are a convex
     combination of the samples' plus a deviation, so any choice of samples is sound. The usual
-    `sizes` of the columns, and the `tolerances` of the rows, only guide that choice.
+    `sizes` of the columns, and the `tolerances` of the rows, only guide that choice. Time is cut
+    into at least so many `parts`, so that a short remainder of an episode pays for no more.
     """
     found = [
-        (row, courses[step, row], np.maximum(before, after) + tails[row])
+        (row, first, courses[step, row], np.maximum(before, after) + tails[row])
         for row in range(courses.shape[1])
-        for step, before, after in _samples(courses[:, row], sizes, tolerances[row])
+        for first, step, before, after in _samples(courses[:, row], sizes, tolerances[row], parts)
     ]
-    rows, samples, deviations = map(np.array, zip(*found, strict=True))
+    rows, firsts, samples, deviations = map(np.array, zip(*found, strict=True))
     added = (samples + deviations)[:, signed:]
-    return Samples(rows, added[:, -1], samples[:, :signed], deviations[:, :signed], added[:, :-1])
+    responses, deviations = samples[:, :signed], deviations[:, :signed]
+    return Samples(rows, firsts, added[:, -1], responses, deviations, added[:, :-1])
 
 
-def _samples(course: Array, scale: Array, tolerance: float) -> list[tuple[int, Array, Array]]:
-    """Steps to sample, each with the deviations of the stretches before and after it."""
+def _samples(
+    course: Array, scale: Array, tolerance: float, parts: int
+) -> list[tuple[int, int, Array, Array]]:
+    """For each sample: the first step that needs it, its own, and the deviations of the stretches
+    before and after it."""
     last, none = len(course) - 1, 0 * scale
 
     def deviation(start: int, end: int) -> Array:
         return _deviation(course[start : end + 1], scale) if end > start + 1 else none
 
     chosen = sampled_steps(last, lambda *ends: float(deviation(*ends) @ scale), tolerance)
+    chosen += [last * part // parts for part in range(parts)]
     steps = sorted({0, last, *(step for step in chosen if 0 < step < last)})
     between = list(itertools.starmap(deviation, itertools.pairwise(steps)))
-    return list(zip(steps, [none, *between], [*between, none], strict=True))
+    firsts = [0, *(step + 1 for step in steps[:-1])]
+    return list(zip(firsts, steps, [none, *between], [*between, none], strict=True))
 
 
 def _deviation(stretch: Array, scale: Array) -> Array:

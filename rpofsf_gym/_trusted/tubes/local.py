@@ -5,7 +5,8 @@ So the model need be defined only where the tube is. Parameters and disturbances
 their generators follow the plan too.
 
 Column 0 of the zonotope is its centre, which follows the model itself. It leaves the plan where a
-piece of the parameters has other values than the plan's.
+piece of the parameters has other values than the plan's, or where the tube crosses a physical
+bound. The true state never does, so the model is expanded only on the part of the box inside.
 """
 
 import abc
@@ -29,7 +30,7 @@ from ..._native import (
 from ..._native.lanes import blocks, lanes, wide
 from ..._support.validation import Array
 from ..ending import Ending
-from ..intervals.expansion import Expansion
+from ..intervals.expansion import Expansion, cut_to_domain
 from ..intervals.subdivision import Subdivision, expand_in_parts
 from ..model import SINGLE, SLACK, Model, with_box
 from ..plan import Estimate, Plan, copy, copy_rows, fill
@@ -107,6 +108,7 @@ class LocalProver(Prover):
     """Attributes:
     process: The generators `E`, the axis-aligned ones first; and `sensor` likewise `F`.
         `process` ends with a column for each slanted remainder of the step at hand.
+    moved: How far the physical bounds moved the point of the last expansion off the centre.
     most: The number of generators from which some are merged.
     """
 
@@ -126,6 +128,7 @@ class LocalProver(Prover):
     rests: WideMatrix
     row: WideVector
     scratch: Vector
+    moved: Vector
     transient = "rests", "row"
 
     def __init__(self, tube: LocalTube) -> None:
@@ -142,7 +145,7 @@ class LocalProver(Prover):
         self.closure, self.row = tube.closure(columns), wide(columns)
         sizes = np.concatenate([half[: model.n], half[: model.n + len(model.carried)]])
         self.merger, self.rests = Merger(1 / sizes, columns), wide(len(sizes), columns)
-        self.scratch = np.zeros(max(len(sizes), model.p))
+        self.scratch, self.moved = np.zeros(max(len(sizes), model.p)), np.zeros(model.n)
 
 
 @entry
@@ -196,7 +199,7 @@ def _cover_piece(prover: LocalProver, plan: Plan, is_whole: bool) -> bool:
         _set_box(errors.input, errors.count, plan.points[k], n, dynamics.point, dynamics.reach)
         for j in range(n, len(dynamics.reach)):
             dynamics.reach[j] += inexact * model.cast_margins[j]
-        if not expand_in_parts(prover.dynamics):
+        if not _expand_inside(prover, prover.dynamics):
             return False
         into_states(prover.frame, dynamics, prover.process, prover.scratch)
         if is_whole:
@@ -208,7 +211,7 @@ def _cover_piece(prover: LocalProver, plan: Plan, is_whole: bool) -> bool:
         _set_box(
             following.state, following.count, plan.points[k + 1], 0, output.point, output.reach
         )
-        if not expand_in_parts(prover.output):
+        if not _expand_inside(prover, prover.output):
             return False
         if is_whole:
             copy_rows(output.slope, law.seen[k], model.p)
@@ -225,6 +228,21 @@ def _cover_piece(prover: LocalProver, plan: Plan, is_whole: bool) -> bool:
             set_strains(prover.merger.ranking, law.feedback[k + 1], model.limits.half_width)
             _merge(prover, errors)
     return _hand_over(prover, errors, plan)
+
+
+@native
+def _expand_inside(prover: LocalProver, subdivision: Subdivision) -> bool:
+    """Expand inside the physical bounds, and carry the value back along the slopes."""
+    expansion, moved = subdivision.whole, prover.moved
+    for i in range(len(moved)):
+        moved[i] = cut_to_domain(expansion, i)
+    is_bounded = expand_in_parts(subdivision)
+    for i in range(len(moved)):
+        for row in range(len(expansion.value) if moved[i] != 0 else 0):
+            expansion.value[row] -= expansion.slope[row, i] * moved[i]
+            expansion.remainder[row] += SINGLE * abs(expansion.slope[row, i] * moved[i])
+        expansion.reach[i] += abs(moved[i])
+    return is_bounded
 
 
 @native
@@ -348,4 +366,4 @@ def _hand_over(prover: LocalProver, errors: Errors, plan: Plan) -> bool:
     _set_box(errors.state, errors.count, plan.points[plan.steps], 0, closure.centre, closure.radius)
     stack(errors, closure.errors)
     closure.count = errors.count
-    return run(closure.close, closure, plan)
+    return plan.course.steps < 0 or run(closure.close, closure, plan)

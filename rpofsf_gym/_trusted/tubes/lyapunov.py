@@ -34,6 +34,14 @@ class LyapunovTube(Tube):
     def __init__(self, home: Array, gain: Array, observer: Observer, metric: Array) -> None:
         self.observer, self.start_metric, model = observer, metric, observer.model
         n, rows, enclosed = model.n, model.limits.rows, observer.enclosed
+        if (
+            model.limits.box != [model.limits.low[: n + model.m], model.limits.high[: n + model.m]]
+        ).any():
+            # Its observer stays where the rates hold only because every side has a margin.
+            raise CertificateError(
+                "the paper's tube enforces every bound, even one that physical_bounds imply. "
+                'Use method="auto", or leave those out'
+            )
         inverse = inverse_metric("feedback metric", metric, model.limits.half_width[:n])
         onto_points = np.vstack([inverse, gain @ inverse])
         self.rate = SLACK * enclosed.dynamics.norm(metric, onto_points)

@@ -7,6 +7,7 @@ station `j` is seen `k` steps later through
 
 These are computed up to some `k`, by doubling. With `W` the largest magnitudes of the products over
 that many steps, all later responses are bounded by the earlier ones times `W + W^2 + ...`.
+Where only a finite number of steps matters, errors need not decay: the responses simply end there.
 """
 
 from typing import NamedTuple
@@ -151,19 +152,25 @@ class Effects(NamedTuple):
 class Responses:
     """Attributes:
     free: As above, for at least `least` steps, and until errors have shrunk to `decayed`.
+    is_cut: Whether they end instead at the step `last`, after which none matters.
     tail: For any `X`, `tail @ |X|` bounds both the sum and the peak of all later `|free @ X|`.
 
     Raises:
         CertificateError: The errors do not decay.
     """
 
-    def __init__(self, errors: LinearErrors, least: int = 1, decayed: float = 1e-6) -> None:
+    def __init__(
+        self, errors: LinearErrors, least: int = 1, decayed: float = 1e-6, last: float = np.inf
+    ) -> None:
         self.errors, scale = errors, errors.scale
         free, power = errors.watch[:, None], errors.transition
         while True:
             period, steps = free.shape[:2]
             largest = abs(power).max(axis=0) * scale / scale[:, None]
-            size = largest.sum(axis=1).max()
+            size, self.is_cut = largest.sum(axis=1).max(), steps > last
+            if self.is_cut:
+                self.free, self.tail = free[:, : int(last) + 1], np.zeros(free.shape[2:])
+                return
             if steps >= least and (size <= decayed or steps * period >= _LONGEST_IN_ALL):
                 break
             if steps >= _LONGEST or not size < 1e12:

@@ -1,4 +1,4 @@
-"""The local tube of plans that end in a standstill: one input, held for ever, with no feedback.
+"""The local tube of plans that end in a standstill: one input, held from then on, with no feedback.
 
 That input may lie on its limit. Under it each state is one of five kinds:
 
@@ -10,8 +10,10 @@ That input may lie on its limit. Under it each state is one of five kinds:
 - *settling*: any other.
 
 Each plan needs a box that the last three never leave. For the settling states, the model's
-expansion on it must lie inside. For the fading states `v` within `p` of zero, with slopes on the
-box of at most `G` for themselves and `H` for the coasting states `x`,
+expansion on it must lie inside, side by side. A side also holds if it lies on a physical bound, or
+if the fastest drift on the box cannot reach it before the episode ends. For the fading states `v`
+within `p` of zero, with slopes on the box of at most `G` for themselves and `H` for the coasting
+states `x`,
 
     G p <= rate p        gives        |v_k| <= rate^k p,   |x_k - x_0| <= H p / (1 - rate)
 """
@@ -27,14 +29,15 @@ from ..._native import Indices, Matrix, Vector, entry, machine_code, native
 from ..._support.errors import CertificateError
 from ..._support.validation import Array
 from ..ending import Ending
-from ..intervals.expansion import Expansion, around, expand
+from ..intervals.expansion import Expansion, around, around_within, cut_to_domain, expand
 from ..intervals.tape import Enclosure, Tape, output_bounds, propagate
 from ..model import SINGLE, SLACK, Model
 from ..plan import Plan, zero_law
+from .frames import Frame
 from .local import Closure, LocalTube
 
 STILL, FREE, FADING, COASTING, SETTLING = range(5)
-_ROUNDS = 40
+_ROUNDS, _PLAIN_ROUNDS = 40, 8
 # Each guess at the box is this much wider than the last one needed.
 _SPARE = 1.05
 
@@ -56,9 +59,9 @@ def kinds_of(model: Model, inputs: Array) -> Indices:
 
 
 class StillTube(LocalTube):
-    """`home` is any state, with the input to hold."""
+    """`home` is any state, with the input to hold. Along plans each axis is cut into `splits`."""
 
-    def __init__(self, model: Model, home: Array) -> None:
+    def __init__(self, model: Model, home: Array, splits: Array | None = None) -> None:
         n, inputs = model.n, home[model.n :]
         exact = model.actions if model.is_discrete else inputs.astype(np.float32)[None]
         if not (exact == inputs).all(axis=1).any():
@@ -70,7 +73,7 @@ class StillTube(LocalTube):
         ending.is_free, ending.is_exact = np.arange(len(home)) < n, True
         ending.limits = model.exact_limits.for_any_margin()
         ending.widest, ending.boxes[:, :, n:] = ending.limits.widest, [[-np.inf], [np.inf]]
-        super().__init__(ending)
+        super().__init__(ending, Frame(model, np.eye(n), model.order, splits))
         self.kinds = kinds_of(model, inputs)
         if (self.kinds == FADING).any():
             # Slopes bound differences only if the model is continuous.
@@ -84,12 +87,15 @@ class StillTube(LocalTube):
 
 
 class _InvariantBox(Closure):
-    """The box is `step.point +- step.reach`. `steepest` has the largest slopes on it."""
+    """The box is `step.point +- step.reach`, as far as that is physical. `steepest` has the
+    largest slopes on it, and `spreads` what all else adds to each state's own step."""
 
     model: Model
     kinds: Indices
     noise: Vector
     step: Expansion
+    spreads: Vector
+    lead: float
     has_fading: bool
     slopes: Enclosure
     steepest: Matrix
@@ -98,6 +104,7 @@ class _InvariantBox(Closure):
         super().__init__(tube.model, columns, machine_code(_close))
         self.model, self.kinds, self.noise = tube.model, tube.kinds, tube.model.process_box
         self.step, self.has_fading = Expansion(tube.model.dynamics.expandable), FADING in tube.kinds
+        self.spreads = np.zeros(tube.model.n)
         if self.has_fading:
             self.slopes, self.steepest = Enclosure(tube.slopes), np.zeros((len(self.kinds),) * 2)
 
@@ -114,7 +121,7 @@ def _close(box: _InvariantBox, plan: Plan) -> bool:
             step.reach[i] = 3.1416 if box.model.is_angle[i] else 0.0
         elif i < n and box.kinds[i] == FADING:
             step.point[i], step.reach[i] = 0.0, SLACK * (abs(step.point[i]) + last[i]) + 1e-100
-    if not _find_invariant_box(box, last):
+    if not _find_invariant_box(box, plan):
         return False
     for row in range(len(rows)):
         plan.lasting[row] = whole = 0.0
@@ -128,35 +135,58 @@ def _close(box: _InvariantBox, plan: Plan) -> bool:
 
 
 @native
-def _find_invariant_box(box: _InvariantBox, start: Vector) -> bool:
-    for _ in range(_ROUNDS):
+def _find_invariant_box(box: _InvariantBox, plan: Plan) -> bool:
+    for attempt in range(_ROUNDS):
+        # States that feed each other creep up on their box, unless later guesses lead further.
+        box.lead = _SPARE + max(attempt - _PLAIN_ROUNDS, 0) / _PLAIN_ROUNDS
+        for i in range(len(box.kinds)):
+            if box.kinds[i] == SETTLING:
+                cut_to_domain(box.step, i)
         if not expand(box.step):
             return False
         # At most one of these widens the box, so that both judge the same one when it holds.
-        if _settles(box) and (not box.has_fading or _fades(box, start)):
+        if _settles(box, plan) and (not box.has_fading or _fades(box, plan.margins[plan.steps])):
             return True
     return False
 
 
 @native
-def _settles(box: _InvariantBox) -> bool:
+def _settles(box: _InvariantBox, plan: Plan) -> bool:
     """Whether the settling states stay inside. If not, the box is widened."""
     step, is_invariant = box.step, True
     for i in range(len(box.kinds)):
         spread = step.remainder[i] + box.noise[i]
         for j in range(len(box.kinds)):
-            spread += abs(step.slope[i, j]) * step.reach[j]
-        lowest, highest = around(step.value[i] - step.point[i], SLACK * spread)
-        below, above = max(-step.reach[i] - lowest, 0.0), max(highest - step.reach[i], 0.0)
-        if box.kinds[i] == SETTLING and below + above > 0:
-            # A side that moves out takes this share of its image along.
-            stride = _SPARE / max(1 - abs(step.slope[i, i]), 1e-6)
-            step.point[i] += stride * (above - below) / 2
-            step.reach[i] += stride * (above + below) / 2
-            step.reach[i] += 1e-6 * step.reach[i] + 2.0**-50 * abs(step.point[i])
-            is_invariant = False
+            spread += abs(step.slope[i, j]) * step.reach[j] if j != i else 0.0
         is_invariant = is_invariant and math.isfinite(spread)
+        box.spreads[i] = spread
+    for i in range(len(box.kinds)):
+        if box.kinds[i] == SETTLING:
+            below, above = _lacking(box, plan, i, -1.0), _lacking(box, plan, i, 1.0)
+            if not below + above <= 0:
+                step.point[i] += (above - below) / 2
+                step.reach[i] += (above + below) / 2
+                step.reach[i] += 1e-6 * step.reach[i] + 2.0**-50 * abs(step.point[i])
+                is_invariant = False
     return is_invariant
+
+
+@native
+def _lacking(box: _InvariantBox, plan: Plan, i: int, side: float) -> float:
+    """Zero if state `i` cannot leave through this side. Otherwise, about how far to move that."""
+    step, steps = box.step, plan.course.steps
+    point, reach, slope = step.point[i], step.reach[i], step.slope[i, i]
+    if side * (point + side * reach) >= side * box.model.physical[1 if side > 0 else 0, i]:
+        return 0.0
+    moved = side * (step.value[i] - point)
+    image = around(moved, SLACK * (box.spreads[i] + abs(slope) * reach))[1]
+    # A side that moves out takes a share of its image along.
+    lacking = (image - reach) / max(1 - abs(slope), 1e-6)
+    if steps < math.inf:
+        drift = around(moved, SLACK * (box.spreads[i] + abs(slope - 1) * reach))[1]
+        start = around(side * (plan.points[plan.steps, i] - point), plan.margins[plan.steps, i])[1]
+        lacking = min(lacking, start + SLACK * steps * max(drift, 0.0) - reach)
+    return 0.0 if lacking <= 0 else box.lead * lacking
 
 
 @native
@@ -188,7 +218,9 @@ def _fades(box: _InvariantBox, start: Vector) -> bool:
 def _enclose_slopes(box: _InvariantBox) -> None:
     step, slopes = box.step, box.slopes
     for i in range(len(step.point)):
-        slopes.low[i], slopes.high[i] = around(step.point[i], step.reach[i])
+        slopes.low[i], slopes.high[i] = around_within(
+            box.model.physical, i, step.point[i], step.reach[i]
+        )
     propagate(slopes)
     for i in range(len(box.kinds)):
         for j in range(len(box.kinds)):

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._choices.motion import input_following
 from ..._choices.samples import column_sizes, row_tolerances
 from ..._choices.unknowns import UsualPush, usual_push, usual_unknown
+from ..._native import machine_code
 from ..._support.errors import CertificateError
 from ..._support.validation import Array
-from ..ending import Ending, inverse_metric
+from ..ending import Ending, inverse_metric, set_motion
 from ..model import Model
 from ..plan import Estimate, Law, Plan
 from .budget import Budget
@@ -17,6 +19,9 @@ from .frames import Frame
 from .lasting import LastingBounds, Samples, sampled
 from .local import TANGENT_REACH, LocalTube
 from .responses import Effects, LinearErrors, Responses
+
+# Errors that grow until the episode ends are sampled at least this often.
+_PARTS_OF_AN_EPISODE = 16
 
 
 class HomeSlopes(NamedTuple):
@@ -63,7 +68,8 @@ class PushedErrors:
     """
 
     def __init__(self, frame: Frame, errors: LinearErrors, decayed: float = 1e-6) -> None:
-        self.errors, self.responses, model = errors, Responses(errors, 1, decayed), errors.model
+        self.errors, model = errors, errors.model
+        self.responses = Responses(errors, 1, decayed, model.episode_steps)
         allowed = errors.on_state * model.allowance, errors.on_reading * model.reading_rounding
         generators = np.dstack([errors.noise, *allowed])
         self.noise: Effects = self.responses.to_steady(generators).of(np.ones(generators.shape[2]))
@@ -92,7 +98,8 @@ class PushedErrors:
         least = np.append(model.process_box, model.measurement_box)
         sizes = column_sizes(usual, model.n, model.carried, push, least, steady_count)
         usual = usual[:rows] + model.cast_margins
-        return sampled(courses, tails, signed, sizes, row_tolerances(usual)), usual
+        parts = _PARTS_OF_AN_EPISODE if responses.is_cut else 1
+        return sampled(courses, tails, signed, sizes, row_tolerances(usual), parts), usual
 
 
 class SteadyDesign(NamedTuple):
@@ -128,9 +135,12 @@ class SteadyTube(LocalTube):
         ]
         steps, seen = (np.array([each[k] for each in believed]) for k in (0, 1))
         law = Law(design.feedback, design.observer, steps, seen)
-        super().__init__(
-            Ending(model, design.homes, law, design.metrics, moving), frames[0], cell_counts
-        )
+        is_finite = model.episode_steps < np.inf
+        ending = Ending(model, design.homes, law, design.metrics, moving, is_finite)
+        if is_finite:
+            half = model.limits.half_width
+            ending.following = np.array([input_following(step, moving, half) for step in steps])
+        super().__init__(ending, frames[0], cell_counts)
         parts = [
             self._part(region, design.widths[region], cell)
             for region in range(len(design.homes))
@@ -185,9 +195,9 @@ class SteadyTube(LocalTube):
         plan.points[:] = plan.course.goal[:] = home
         plan.law.feedback[:] = self.feedback_gains[region]
         plan.law.observer[:] = self.observer_gains[region]
-        step = model.dynamics.value.at(home) - estimate.centre
-        plan.course.motion[:] = step * self.ending.is_moving
-        plan.points[:, : model.n] += np.outer(np.arange(-steps, 1), plan.course.motion)
+        machine_code(set_motion)(self.ending, plan.course)
+        plan.course.leak[:] = 0.0
+        plan.points += np.outer(np.arange(-steps, 1), plan.course.motion)
         return estimate, plan
 
     def _margins_at_rest(self) -> Array:
