@@ -70,7 +70,8 @@ def test_a_slipping_clock_stays_in_the_tube(direction, slip):
 
     stations = at_rest(2, direction * TURN)
     stations[:, :, 0] = np.cos(stations[:, :, 1] - direction * TURN)
-    tube = clock_tube(clocked(step, direction * TURN, process_noise=[1e-4, 0.01]), stations)
+    system = clocked(step, direction * TURN, process_noise=[1e-4, 0.01])
+    tube = clock_tube(system, stations, feedback=(0, 0.1))
     checker = entering(tube)
     assert passes(checker)
     backup, state, shares = following(tube, checker.accepted), stations[0, 0, :2], []
@@ -111,7 +112,8 @@ def test_the_course_shifts_only_along_a_state_that_no_constraint_reads():
         return clock_tube(system, at_rest(), feedback=(-0.5, 0))
 
     assert [passes(entering(integrator(), shift)) for shift in (2.0, 3.0)] == [True, False]
-    assert not passes(entering(integrator(constraints=lambda x: [x[0] ** 2 <= 2]), 2.0))
+    lower_later = integrator(constraints=lambda x: [x[0] <= 3 + 1.5 * np.cos(x[1])])
+    assert [passes(entering(lower_later, shift)) for shift in (0.0, 2.0)] == [True, False]
 
 
 def test_a_shifted_course_leaves_room_for_every_cycle():

@@ -118,7 +118,8 @@ def test_rounding_is_proved_along_the_whole_way():
     far = ([-1, -np.inf], [1, np.inf])
     tube = in_a_drift(burning(lambda x, u: 0.5 * x[0] + u[0], -1.0, 4000, state_bounds=far))
     checker = one_step(tube, -1.0)
-    assert passes(checker) and checker.accepted.level > 2 * 3999 * tube.model.per_level[1]
+    assert passes(checker)
+    assert checker.accepted.level > 2 * (tube.ending.headroom + 1 + 3998 * tube.model.per_level[1])
     backup = following(tube, checker.accepted)
     for k in range(2000):
         advance(backup, [0, 1 - k], [0], [0, -k])

@@ -134,7 +134,7 @@ def test_a_standstill_may_drift_up_to_a_physical_bound(side):
             dynamics=lambda x, u: x + u + 0.02 * side, physical_bounds=sorted([-9 * side, end])
         )
         tube = prove(system, "local", {"standstill": np.zeros(2)})
-        return passes(proposing(tube, inputs=(0.0,)))
+        return passes(proposing(tube, 0.92 * side, inputs=(0.0,)))
 
     assert is_accepted(side) and not is_accepted(1.01 * side)
 
