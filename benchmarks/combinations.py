@@ -19,6 +19,7 @@ import numpy as np
 import rpofsf_gym as rp
 from rpofsf_gym._model.signatures import has_feedthrough
 from rpofsf_gym._model.system import physical_box
+from rpofsf_gym._runtime.recovery import Recovery
 from rpofsf_gym._trusted.certificate import Proof, proof_of
 
 ENDINGS = "equilibrium", "motion", "standstill", "orbit"
@@ -32,6 +33,8 @@ _FIRST_LOCAL_SEED = 1000
 _FIRST_ROUGH_SEED = 2000
 # From here on, a rotor has a third state that never rests, and episodes may end.
 _FIRST_RESTLESS_SEED = 3000
+# From here on, the first input saturates; the plants are again those without a third state.
+_FIRST_SATURATED_SEED, _SHOCKED_STEP = 4000, 10
 RESTLESS = "clock", "fuel", "heat"
 
 
@@ -90,7 +93,9 @@ def _with_feedthrough(seed: int, output: Any, letters: set[str], largest: float)
 
 def draw(seed: int) -> Case:
     rng, ending = np.random.default_rng(seed), ENDINGS[seed % len(ENDINGS)]
-    third = RESTLESS[seed % len(RESTLESS)] if seed >= _FIRST_RESTLESS_SEED else None
+    saturates = seed >= _FIRST_SATURATED_SEED
+    is_restless = seed >= _FIRST_RESTLESS_SEED and not saturates
+    third = RESTLESS[seed % len(RESTLESS)] if is_restless else None
     ending = "equilibrium" if third else ending
     is_vehicle = ending in ("standstill", "orbit")
     has_angle = is_vehicle or rng.random() < 0.7
@@ -113,6 +118,9 @@ def draw(seed: int) -> Case:
     jumps, is_cut = (other.random(2) < 0.6) & (is_rough and not is_vehicle)
 
     def ode(x: Any, u: Any, **named: Any) -> Any:
+        if saturates:
+            most = 0.5 if is_vehicle else 7.0
+            u = [ca.fmin(ca.fmax(u[0], -most), most), *([u[1]] if is_vehicle else [])]
         if is_vehicle:
             driven = u[0] + 0.03 * moved(x, u, named)
             forward, lag = (x[3], [4 * (driven - x[3])]) if coasts else (driven, [])
@@ -143,7 +151,7 @@ def draw(seed: int) -> Case:
     functions = {"dynamics": rp.rk4(ode, dt), "output": sensor, "constraints": constraints}
     between = bool(rng.random() < 0.2 and not jumps)
     flags = {"angle": has_angle, "discrete": is_discrete, "between samples": between}
-    flags |= {"jump": jumps, "in parts": is_cut, "coasting": coasts}
+    flags |= {"jump": jumps, "in parts": is_cut, "coasting": coasts, "saturation": saturates}
     flags |= {str(third): bool(third), "episode": "episode_steps" in fields}
     features = f"{ending}, f {in_dynamics}, h {in_output}, g {in_limit}, " + ", ".join(
         name for name, is_set in flags.items() if is_set
@@ -218,47 +226,54 @@ class Attack:
         self._filter, self._tube = rp.SafetyFilter(certificate), proof_of(certificate).tube
         self.shape = _STEPS, case.system.n_states + case.system.n_outputs + 1
 
-    def play(self, signs: Any, steps: int = _STEPS) -> Outcome:
+    def play(self, signs: Any, steps: int = _STEPS, recovers: bool = False) -> Outcome:
+        """If it `recovers`, the plant is once thrown back to its start, and the estimate lost."""
         system, functions, safety = self._case.system, self._case.functions, self._filter
         n, loop = system.n_states, vars(safety)["_loop"]
         named = {"w": signs[0, -1:], "p": signs[1, :1], "c": 0.7 * signs[1, 1:2]}
         x = np.where(signs[0, :n] > 0, system.initial_state[1], system.initial_state[0])
 
-        u = np.zeros(system.n_inputs)
+        u, start = np.zeros(system.n_inputs), x
 
         def measured(row: Any) -> Any:
             leading = (x, u) if has_feedthrough(system.output) else (x,)
             return functions["output"](*leading, **named) + system.measurement_noise * row[n:-1]
 
-        loop.may_plan = True
+        loop.may_plan, loop.recovery = True, Recovery(loop.estimator) if recovers else None
         safety.reset(measured(signs[0]), context=named["c"] if system.context else None)
         request = system.input_bounds[1] * [1, 0][: system.n_inputs]
         if system.actions is not None:
             request = np.linalg.norm(system.actions - request, axis=1).argmin()
         worst = Outcome(0.0, 0, None, 0)
         for step, row in enumerate(signs[2:steps], 2):
-            loop.may_plan = step - 2 < self._planned_steps
+            loop.may_plan = recovers or step - 2 < self._planned_steps
             decision, named["w"] = safety.certify(request), row[-1:]
-            if not decision.certified:
+            if not (decision.certified or recovers):
                 return worst._replace(fault=f"not certified at step {step}: {safety.fault}")
             u = decision.action if system.actions is None else system.actions[decision.action]
-            share = self._share(loop, x) if decision.backup_steps else 0.0
+            share = self._share(loop, x) if decision.backup_steps and decision.certified else 0.0
             worst = worst._replace(ending_steps=worst.ending_steps + (decision.tier == "terminal"))
             worst = worst._replace(share=share, step=step) if share > worst.share else worst
             (low, high), (least, most) = system.state_bounds, system.input_bounds
             excess = [*functions["constraints"](x, u, **named), *(x - high), *(low - x)]
-            if max(*excess, *(u - most), *(least - u)) > 0:
+            if max(*excess, *(u - most), *(least - u)) > 0 and decision.certified:
                 return worst._replace(fault=f"violation at step {step}: x = {x}, u = {u}")
             if share > 1:
                 return worst._replace(fault=f"x = {x} is outside its tube at step {step}")
             x = functions["dynamics"](x, u, **named).full().ravel() + system.process_noise * row[:n]
             x = x.clip(*physical_box(system))
+            if recovers and step == _SHOCKED_STEP:
+                x = start
+                loop.estimator.leave_domain()
             safety.observe(measured(row))
             if (
-                _turned(system, x - np.mean(box := safety.state_enclosure, 0)) > np.ptp(box, 0)
-            ).any():
+                loop.estimator.fault is None
+                and (
+                    _turned(system, x - np.mean(box := safety.state_enclosure, 0)) > np.ptp(box, 0)
+                ).any()
+            ):
                 return worst._replace(fault=f"x = {x} is outside its enclosure at step {step}")
-        return worst
+        return worst._replace(fault=None if safety.certified else f"no recovery: {safety.fault}")
 
     def _share(self, loop: Any, x: Any) -> float:
         """Of its margin, by which the state lies from the stored plan or its ending."""
@@ -296,7 +311,8 @@ class Attack:
             outcome = self.play(flipped, last + 1)
             if outcome.fault or outcome.share > worst.share:
                 worst, signs = outcome, flipped
-        return worst._replace(ending_steps=served)
+        fault = worst.fault or self.play(tried[0], _STEPS // 2, recovers=True).fault
+        return worst._replace(ending_steps=served, fault=fault)
 
 
 def _turned(system: rp.System, offset: Any) -> Any:
@@ -338,7 +354,10 @@ if __name__ == "__main__":
     local = [seed for seed in range(1000, 1100) if seed % len(ENDINGS) < 2]
     rough = [seed for seed in range(2000, 2080) if seed % len(ENDINGS) < 3]
     parser.add_argument(
-        "seeds", nargs="*", type=int, default=[*range(200), *local, *rough, *range(3000, 3060)]
+        "seeds",
+        nargs="*",
+        type=int,
+        default=[*range(200), *local, *rough, *range(3000, 3060), *range(4000, 4020)],
     )
     seeds = parser.parse_args().seeds
     outcomes = [o for seed in seeds if (o := attack(seed)) is not None]

@@ -8,6 +8,7 @@ from types import ModuleType
 
 from . import envs, vector
 from ._audit import AuditReport, Finding, audit
+from ._identify import Fit, identify
 from ._model.integrators import rk4
 from ._model.mujoco_models import mujoco_dynamics
 from ._model.system import System
@@ -37,6 +38,7 @@ __all__ = [
     "CertificateError",
     "Decision",
     "Finding",
+    "Fit",
     "InvalidInputError",
     "MissingExtraError",
     "OutputFeedbackSafetyWrapper",
@@ -50,6 +52,7 @@ __all__ = [
     "UnitScale",
     "audit",
     "envs",
+    "identify",
     "mujoco_dynamics",
     "rk4",
     "synthesize",

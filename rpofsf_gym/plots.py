@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ._identify.fit import Fit, report_in
 from ._model.lifting import extra_bounds
 from ._model.signatures import applied
 from ._runtime.recording import Episode, record
@@ -25,6 +26,7 @@ __all__ = [
     "Episode",
     "actions",
     "enclosure",
+    "fit_errors",
     "learning_curves",
     "parameters",
     "phase_plane",
@@ -162,6 +164,27 @@ def learning_curves(curves: Mapping[str, Sequence[Sequence[Sequence[float]]]]) -
     violations.set_yscale("symlog", linthresh=1)
     violations.set(xlabel="training steps", ylabel="violations so far", ylim=(-0.3, 2 * most))
     figure.legend(*returns.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure
+
+
+def fit_errors(fit: Fit) -> Figure:
+    """Each state's errors as a share of their bound, in the order of the samples."""
+    check.require_type("fit", fit, Fit)
+    report = report_in(fit)
+    count, filtered = report["judged"], report["filtered"]
+    figure, grid = _stacked(len(report["states"]), 1)
+    for axes, state in zip(grid[:, 0], report["states"], strict=True):
+        least, most = np.transpose(state["shares"])
+        axes.fill_between(
+            np.linspace(0, count, len(least)), least, most, color=_SET, label="errors"
+        )
+        if filtered:
+            shade: Any = {"color": _CHANGED, "alpha": 0.15, "label": "under the filter"}
+            axes.axvspan(count - filtered, count, **shade)
+        _draw_limits(axes, (-1, 1), "bound")
+        axes.set(ylabel=state["name"], xlim=(0, count))
+        axes.set_title(f"as a share of the bound, {state['bound']}", loc="right", fontsize="small")
+    _add_legend(figure, grid[0, 0])
     return figure
 
 

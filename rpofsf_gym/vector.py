@@ -1,6 +1,7 @@
 """The safety wrapper for Gymnasium's vector envs."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,7 +23,7 @@ from ._runtime.members import (
     local_systems,
 )
 from ._runtime.sensor import Sensor, filled
-from ._runtime.settings import RESET_TRIES, Settings, estimate_space, passed_on, require_system
+from ._runtime.settings import Settings, estimate_space, passed_on, require_system, reset_tries
 from ._runtime.vector_info import Info, Mask, agree, entry_of, info_of, replaced
 from ._support import validation as check
 from ._support.errors import CallOrderError, InvalidInputError, UncertifiableStartError
@@ -240,7 +241,7 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper, OwnsArrays):
         known = ["initial_state", *["context"] * self._has_context]
         self._ended, self._cut = self._ended & ~chosen, self._cut & ~chosen
         self._interventions[chosen], self._has_warned[chosen] = 0, False
-        for attempt in range(1, RESET_TRIES + 1):
+        for attempt in itertools.count(1):
             self._measure(observations, info, chosen)
             measurements, refused = self._batch.measurements, np.zeros_like(chosen)
             for k in np.flatnonzero(chosen).tolist():
@@ -249,7 +250,7 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper, OwnsArrays):
                         measurements[k], *(entry_of(info, key, k) for key in known)
                     )
                 except UncertifiableStartError as error:
-                    if attempt == RESET_TRIES:
+                    if attempt == reset_tries(self.certificate.system):
                         message = f"after {attempt} resets of env {k}, {error}"
                         raise UncertifiableStartError(message) from None
                     refused[k] = True

@@ -56,7 +56,7 @@ def test_the_reference_covers_every_public_name_and_argument(module):
     for public in module.__all__:
         item = getattr(module, public)
         assert public in words
-        is_record = public in ("Run", "Row", "Results", "Certificate")
+        is_record = public in ("Run", "Row", "Results", "Certificate", "Fit")
         if callable(item) and not is_record and not public.endswith(("Error", "Warning")):
             assert set(inspect.signature(item).parameters) <= words, public
 

@@ -33,13 +33,23 @@ def scales_of(system: System | Lifted) -> Scales:
     if isinstance(system, System):
         size, is_far = scales_of(lift(system))
         return Scales(size[: system.n_states], is_far[: system.n_states])
+    found = _scales_at(system, start_of(system))
+    # A thrust that does not move a state at the start's heading may do so at another.
+    for angle in system.angles if found.is_far.any() else ():
+        turned = _scales_at(system, start_of(system) + np.eye(system.n_states)[angle])
+        is_near = found.is_far & ~turned.is_far
+        found = Scales(np.where(is_near, turned.size, found.size), found.is_far & ~is_near)
+    return found
+
+
+def _scales_at(system: Lifted, state: Array) -> Scales:
     (low, high), (least, most) = system.state_bounds, system.input_bounds
     half, is_angle = high / 2 - low / 2, np.isin(np.arange(low.size), system.angles)
     half[is_angle] = np.pi
     with SYMBOLIC_LOCK:
         x, u = ca.SX.sym("x", low.size), ca.SX.sym("u", least.size)
         slope = ca.Function("slope", [x, u], [ca.jacobian(system.dynamics(x, u), ca.vertcat(x, u))])
-        slopes = slope(start_of(system), (least + most) / 2).full()
+        slopes = slope(state, (least + most) / 2).full()
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         gains = np.where(slopes != 0, abs(slopes), _chords_across_kinks(system))
     noise = abs(system.process_noise).sum(axis=1)
@@ -47,8 +57,8 @@ def scales_of(system: System | Lifted) -> Scales:
     in_episode = np.zeros(low.size)
     if system.episode_steps < np.inf:
         # What no input holds back adds up until the episode ends.
-        step = system.dynamics(start_of(system), (least + most) / 2).full().ravel()
-        noise = noise + np.nan_to_num(abs(step - start_of(system))) * ~_is_steered(reads)
+        step = system.dynamics(state, (least + most) / 2).full().ravel()
+        noise = noise + np.nan_to_num(abs(step - state)) * ~_is_steered(reads)
         in_episode = (
             system.episode_steps * noise * (gains.diagonal() > 1 - 1 / system.episode_steps)
         )

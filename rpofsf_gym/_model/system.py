@@ -21,6 +21,8 @@ from .signatures import EXTRAS, applied, asks_for_input, parameters_of
 from .state_space import is_state_space, output_equation, state_equation
 from .tracing import Range, trace
 
+_LATER_FIELDS = "actions", "physical_bounds", "episode_steps", "fitted_to", *EXTRAS.values()
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class System:
@@ -55,6 +57,8 @@ class System:
             cannot go below zero. They are assumed, so a limit that they imply is not enforced.
         episode_steps: The guarantee need only last this many steps after a reset. The wrapper
             truncates there, and past it nothing is certified.
+        fitted_to: The number of transitions from which the model and its noise bounds were
+            estimated, if they were. A printed certificate then says so.
 
     Raises:
         InvalidInputError: An argument is malformed or past the library's size limits.
@@ -77,6 +81,7 @@ class System:
     actions: Any = None
     physical_bounds: Any = None
     episode_steps: Any = None
+    fitted_to: Any = None
 
     def __post_init__(self) -> None:
         states, angles = _states(self.state_bounds, self.angles)
@@ -90,7 +95,7 @@ class System:
             )
         physical = _physical(self.physical_bounds, states, angles, start)
         ranges = [_state_range(states, start, physical), Range.of(inputs)]
-        extras, steps = self._read_extras(), self.episode_steps
+        extras, steps, samples = self._read_extras(), self.episode_steps, self.fitted_to
         with SYMBOLIC_LOCK:
             dynamics, output, constraints = self._traced(ranges, extras)
         _require_use(extras, [dynamics, output, constraints])
@@ -111,6 +116,7 @@ class System:
             actions=actions,
             physical_bounds=physical and tuple(map(frozen, physical)),
             episode_steps=_episode(steps),
+            fitted_to=None if samples is None else check.as_count("fitted_to", samples, 1),
             **{EXTRAS[letter]: tuple(map(frozen, box)) for letter, box in extras.items()},
         )
 
@@ -176,7 +182,7 @@ class System:
         # Older benchmark runs are found by this digest, so a new field counts only when it is set.
         fields = fields_of(self)
         for name, value in fields.items():
-            is_new = name in ("actions", "physical_bounds", "episode_steps", *EXTRAS.values())
+            is_new = name in _LATER_FIELDS
             if (is_new and value is None) or (name == "angles" and not value):
                 continue
             digest.update(name.encode() if is_new else b"")

@@ -37,7 +37,8 @@ class SystemWatch:
 
     def review(self, systems: Iterable[Any]) -> None:
         for own in systems:
-            if not isinstance(own, System) or own is self._certified:
+            # A fit has other states than the env's own model, and assumes its bounds anyway.
+            if not isinstance(own, System) or own is self._certified or self._certified.fitted_to:
                 continue
             gaps = _gaps(own, self._certified, self._is_output_read)
             if gaps and gaps not in self._reported:

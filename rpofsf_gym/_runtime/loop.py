@@ -35,12 +35,14 @@ from .._trusted.tubes.lyapunov import LyapunovTube
 from .actions import Choices, flat_action
 from .estimators import make_estimator
 from .knowledge import context_change, parameter_box, prior_of, read_context
+from .recovery import Recovery
 from .sensor import as_measurement
 
 # Arrays of these kinds need no closer look, which would take as long as a small plant's step.
 _ARRAY, _FLOATS = np.ndarray, (np.dtype(np.float32), np.dtype(np.float64))
 _NO_PLAN = "a measurement is missing, and no plan passes the check without it"
 _OUTGROWN = "the stored plan has moved beyond where its rounding is proved, and no new one passes"
+_NOT_FINITE = "the stored plan's action is not finite"
 _OVER = "the episode is past the System's episode_steps, where the guarantee ends. Reset"
 # The share of its proved distance after which a stored plan is replaced by any new one.
 _RENEWED_AT = 0.5
@@ -132,6 +134,7 @@ class FilterLoop(Record):
         if isinstance(tube, LyapunovTube) and not (is_capped or tube.model.limits.outer[0].size):
             self.nlp = SafetyNlp(self.planner, tube)
         self.slow_tier: str | None = None
+        self.recovery: Recovery | None = None
         self._loss, self.context = _NO_PLAN, np.zeros(0)
         self._context_fault: str | None = None
         self._unchanged_context = b""
@@ -140,6 +143,8 @@ class FilterLoop(Record):
     def forget(self) -> None:
         self.is_running = self.awaits_measurement = self.certified = False
         self.checker.age, self.backup_steps = -1, 0
+        if self.recovery is not None:
+            self.recovery.forget()
 
     @property
     def fault(self) -> str | None:
@@ -298,6 +303,10 @@ class FilterLoop(Record):
         else:
             estimator.update(was_certified)
         _count_step(self)
+        if self.recovery is not None and not self._context_fault:
+            if was_certified:
+                self.recovery.forget()
+            self.recovery.follow(prior_of(self.checker.model.system, None, self.context))
         if estimator.fault is None:
             # The stored plan counted on every measurement, so after a gap only a new one certifies.
             if was_certified and estimator.estimate.is_measured:
@@ -354,6 +363,8 @@ class FilterLoop(Record):
             if not self.certified:
                 self._steer_by(backup, checker.estimate)
             action = backup.action
+            if self.certified and not np.isfinite(action).all():
+                self.certified, self._loss = False, _NOT_FINITE
             tier = "terminal" if backup.step >= checker.accepted.steps else "stored"
         # The margins keep a certified action inside the bounds; only an uncertified one is clipped.
         inside = np.clip(np.nan_to_num(action), *self.input_bounds)

@@ -21,7 +21,7 @@ class Sensor:
     """
 
     def __init__(
-        self, measurement: Callable[..., Any] | None, space: gym.Space[Any], n_outputs: int
+        self, measurement: Callable[..., Any] | None, space: gym.Space[Any] | None, n_outputs: int
     ) -> None:
         self._measurement, self._space, self._n_outputs = measurement, space, n_outputs
         self.takes_info = measurement is not None and _takes_info(measurement)

@@ -20,9 +20,11 @@ from .estimators import ESTIMATORS
 from .loop import FilterLoop
 from .passive import PassiveLoop
 from .placement import check_placement, check_statistics, check_time_limit, layers_of, wrapper_names
+from .recovery import Recovery
 from .sensor import check_measurement
 
-RESET_TRIES = 100
+_RESET_TRIES, _MOST_RESET_TRIES = 100, 10_000
+_ON_UNCERTIFIED = "warn", "truncate", "raise", "recover"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Settings:
         check.require_type("compiled", self.compiled, bool)
         check.as_choice("estimator", self.estimator, ESTIMATORS)
         check.as_choice("observation", self.observation, ("estimate", "unchanged"))
-        check.as_choice("on_uncertified", self.on_uncertified, ("warn", "truncate", "raise"))
+        check.as_choice("on_uncertified", self.on_uncertified, _ON_UNCERTIFIED)
         vars(self)["penalty"] = check.as_magnitude("penalty", self.penalty, zero_ok=True)
 
     @property
@@ -86,14 +88,18 @@ class Settings:
         kind = loop_class(certificate) if self.enforce else PassiveLoop
         caps = (self.max_solves, self.time_limit)
         dtype = space.dtype if isinstance(space, gym.spaces.Box) else float
-        return kind(certificate, self.estimator, self.smoothing, dtype, *caps, space)
+        loop = kind(certificate, self.estimator, self.smoothing, dtype, *caps, space)
+        if self.on_uncertified == "recover":
+            loop.recovery = Recovery(loop.estimator)
+        return loop
 
     def make_watch(self, certificate: Certificate) -> SystemWatch:
         return SystemWatch(certificate.system, is_output_read=self.measurement is None)
 
     def describe_loss(self, loop: FilterLoop, has_warned: bool, where: str = "") -> list[str]:
         """What `on_uncertified` has to say of a step without the guarantee: one message or none."""
-        if not self.enforce or self.truncates or (has_warned and self.on_uncertified == "warn"):
+        is_silent = not self.enforce or self.on_uncertified in ("truncate", "recover")
+        if is_silent or (has_warned and self.on_uncertified == "warn"):
             return []
         return [f"safety is not certified{where}: {loop.fault or 'the last action had no plan'}"]
 
@@ -103,6 +109,14 @@ class Settings:
             raise UncertifiedError("\n".join(losses))
         for message in losses:
             warnings.warn(message, UncertifiedWarning, stacklevel=3)
+
+
+def reset_tries(system: System) -> int:
+    """More, if many of the declared starts lie outside the limits."""
+    starts = np.array(system.initial_state)
+    whole, inside = np.ptp(starts, axis=0), np.ptp(starts.clip(*system.state_bounds), axis=0)
+    share = np.prod(inside[whole > 0] / whole[whole > 0])
+    return round(_RESET_TRIES / max(share, _RESET_TRIES / _MOST_RESET_TRIES))
 
 
 def passed_on(space: gym.Space[Any], system: System, extras: int) -> int:

@@ -1,5 +1,6 @@
 """The Gymnasium wrapper, a thin layer on the filter's loop."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,7 @@ from .loop import FilterLoop
 from .members import attribute_of
 from .placement import layers_of
 from .sensor import Sensor, filled
-from .settings import RESET_TRIES, Settings, estimate_space, passed_on, require_system
+from .settings import Settings, estimate_space, passed_on, require_system, reset_tries
 from .specs import certificate_from, function_from, recorded
 
 
@@ -42,7 +43,8 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
         penalty: Subtracts `penalty * correction**2` from the reward.
         smoothing: The number of planned inputs that the objective covers when it must intervene.
         enforce: If False, only estimate: actions pass unchecked and nothing is certified.
-        on_uncertified: "warn", "truncate" or "raise" when the guarantee is lost.
+        on_uncertified: "warn", "truncate" or "raise" when the guarantee is lost; or "recover", to
+            estimate the state afresh and certify again once a plan passes.
         compiled: Has no effect, since every filter runs as machine code.
         max_solves: The most QPs to solve in a step, before the stored plan is used; 16 if None.
         time_limit: Seconds into a step after which no further QP is started.
@@ -122,7 +124,7 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
     ) -> tuple[Any, dict[str, Any]]:
         """Reset the env, again if need be, until a safe plan exists from its start."""
         self._loop.forget()
-        for attempt in range(1, RESET_TRIES + 1):
+        for attempt in itertools.count(1):
             observation, info = self.env.reset(
                 seed=check.as_seed(seed) if attempt == 1 else None,
                 options=options and dict(options),
@@ -134,7 +136,7 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
                 )
                 break
             except UncertifiableStartError as error:
-                if attempt == RESET_TRIES:
+                if attempt == reset_tries(self.certificate.system):
                     raise UncertifiableStartError(f"after {attempt} resets, {error}") from None
         self._interventions = 0
         self._intervened, self._has_warned = False, not self._loop.certified

@@ -15,6 +15,11 @@ from .certificate_file import StoredDesign, read_design, write_design
 from .design import prove
 from .formats import is_pinned
 
+_FITTED = (
+    "  the noise bounds are estimated from {:,} samples, and assumed: the limits are proved\n"
+    "  only for as long as the model's errors stay within them"
+)
+
 
 class Proof(Shared):
     """A design, and the tube that it proves for a system."""
@@ -123,6 +128,7 @@ class Certificate(Shared):
             [
                 f"Certificate: method {self.method}, horizon {self.horizon}; plans end {ends}",
                 *[f"  the guarantee ends {steps} steps after a reset"] * (steps is not None),
+                *([_FITTED.format(self.system.fitted_to)] if self.system.fitted_to else []),
                 f"  equilibrium  x = {_listed(state)}, u = {_listed(action)}",
                 *["  " + ", ".join(f"{k} {value:.3g}" for k, value in self.constants.items())]
                 * bool(self.constants),

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from .._choices.saturation import felt_inputs
 from .._model.lifting import Lifted, lift
 from .._model.noise import noise_matrix
 from .._model.scales import scales_of, start_of, usual_box
@@ -79,6 +80,8 @@ class Model(Record, Shared):
         is_assumed: 1 for an assumed state, and `is_fixed` for one that never changes.
         unknown: How far each can lie from the middle of its enclosure. The context is known.
         physical: Rows `low` and `high` of a box that `(x, u)` is assumed never to leave.
+        felt: Rows `low` and `high` of the inputs short of their saturation. `sought` has the limits
+            of the linear rows, narrowed to that. Only searches read these.
         episode_steps: How long after a reset the guarantee must last; it may be infinite.
         actions: The inputs of a discrete plant. Its `limits` are on the commanded input, and its
             `exact_limits` on one of these. `carried` is that of its `rounding`, or empty.
@@ -105,6 +108,7 @@ class Model(Record, Shared):
     is_fixed: Indices
     has_assumed: bool
     physical: Matrix
+    sought: Matrix
     episode_steps: float
     is_discrete: bool
     actions: Matrix
@@ -139,7 +143,8 @@ class Model(Record, Shared):
         widest = np.where(self.slides, (high - low) / 2, np.inf)
         widest[:n][is_angle] = _WIDEST_ANGLE / max(abs(turns).sum(axis=1).max(), 1)
         widest[list(ignored)] = np.inf
-        half_width, rows = np.append(size, (high - low)[n:] / 2), declared_rows(system)
+        self.felt = felt_inputs(system)
+        half_width, rows = np.append(size, np.ptp(self.felt, axis=0) / 2), declared_rows(system)
         if between_samples:
             rows = with_rows_between_samples(system, rows, half_width)
         actions = system.origin.actions
@@ -151,6 +156,9 @@ class Model(Record, Shared):
         self.limits = self.exact_limits = Limits(system, rows, half_width, self.domain, widest)
         if self.rounding is not None:
             self.exact_limits = self.limits.for_exact_inputs(system.input_bounds)
+        self.sought = np.array([self.limits.low, self.limits.high])
+        if not self.is_discrete:
+            self.sought[:, n : n + m] = self.felt
         noise = abs(self.measurement_noise).sum(axis=1)
         self._require_structure(turns, noise)
 

@@ -8,7 +8,7 @@ import gymnasium as gym
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import Loop, break_planner, tube_of
+from helpers import Loop, break_planner, slow, tube_of
 from plants import double_integrator
 
 import rpofsf_gym as rp
@@ -103,7 +103,7 @@ class Encoder(Loop):
         return super().measure() % (2 * np.pi)
 
 
-@pytest.mark.parametrize("sensor", ["encoder", "resolver"])
+@pytest.mark.parametrize("sensor", ["encoder", slow("resolver")])
 def test_an_angle_turns_freely_from_any_start(sensor):
     system = rotor(lambda x: [ca.cos(x[0]), ca.sin(x[0])], [0.005] * 2)
     if sensor == "encoder":
@@ -132,7 +132,7 @@ def test_synthesis_warns_with_the_cause_if_no_start_has_a_plan_and_the_remedy_wo
     )
 
 
-@pytest.mark.parametrize("plant", ["rotor", "endless road"])
+@pytest.mark.parametrize("plant", [slow("rotor"), "endless road"])
 def test_the_tools_take_angles_and_states_with_no_limit(plant):
     system = rotor(lambda x: [x[0]], [0.005]) if plant == "rotor" else trolley(-1, INF)
 

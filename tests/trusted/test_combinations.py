@@ -11,13 +11,15 @@ import rpofsf_gym as rp
 # Every ending, and each feature with several of them. `benchmarks/combinations.py` runs more.
 SEEDS = [0, 2, 6, 7, 9, slow(25), 57, 97]
 # The same with an output that takes `u`.
-SEEDS += [208, 217, 406, 504, slow(599)]
+SEEDS += [208, 217, 406, slow(504), slow(599)]
 # The same with a local tube.
 SEEDS += [slow(1004), 1008, 1013]
 # With a jump and an expansion in parts, and coasting to a standstill.
 SEEDS += [2000, slow(2002), slow(2004), 2010]
 # With a clock, fuel, or heat that cannot go negative; and with an end to the episode.
 SEEDS += [slow(3006), slow(3009), 3001, slow(3007)]
+# With an input that saturates.
+SEEDS += [slow(4000), 4002]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -161,6 +161,7 @@ def test_a_position_needs_room_to_coast_while_its_speed_fades(side):
         ({"speed": lambda v: 0.7 * v + 0.2 * v**3}, 0.6),
         ({"speed": lambda v: 0.85 * v - 0.1 * v * ca.fabs(v)}, 0.6),
         ({"speed": lambda v: -0.8 * v, "place": lambda v: 0.1 * ca.fabs(v)}, 0.9),
+        ({"speed": lambda v: -0.8 * v, "place": lambda v: 0.1 * ca.fmax(v, 0)}, 0.01),
         ({"place": lambda v: 0.1 * v**2}, 0.3),
         ({"place": lambda v: -0.1 * (v + v**2)}, 0.1),
     ],
@@ -182,6 +183,40 @@ def test_fading_states_that_drive_each_other_are_covered(slopes, start, least):
         process_noise=0,
     )
     assert coasted(system, start, [0.001] * 3).min() > least
+
+
+def test_a_position_needs_no_room_behind_it():
+    assert stands(rolling(), [0.95, -0.8], [0.01, 0.1])
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_each_side_of_a_coasting_state_is_covered(seed):
+    # Speeds that swing, drive each other, and move the place either way or unevenly.
+    rng = np.random.default_rng(seed)
+    own, other = rng.choice([-0.6, 0.0, 0.3, 0.6], 2), rng.choice([-0.15, 0.0, 0.15], 2)
+    (a, b), bend = rng.choice([-0.1, 0.0, 0.1], 2), rng.choice([-0.1, 0.0, 0.1])
+    system = pair(
+        lambda x, u: [
+            x[0] + a * x[1] + b * x[2] + bend * x[1] ** 2,
+            own[0] * x[1] + other[0] * x[2] + u[0],
+            own[1] * x[2] + other[1] * x[1] + u[0],
+        ],
+        state_bounds=([-1] * 3, [1] * 3),
+        initial_state=[0] * 3,
+        process_noise=0,
+    )
+    for speeds in itertools.product((-0.3, 0.0, 0.3), repeat=2):
+        assert coasted(system, [0, *speeds], [1e-4, 0.02, 0.02])[0] <= 1
+
+
+def test_a_speed_that_another_keeps_driving_coasts_for_longer():
+    system = pair(
+        lambda x, u: [x[0] + 0.01 * x[1], 0.1 * x[1] + 0.3 * x[2] + u[0], 0.9 * x[2] + u[0]],
+        state_bounds=([-1] * 3, [1] * 3),
+        initial_state=[0] * 3,
+        process_noise=0,
+    )
+    assert coasted(system, [0, -0.3, 0.3], [1e-4] * 3)[0] > 0.5
 
 
 def test_a_coasting_state_is_allowed_its_rounding_on_every_step():

@@ -189,7 +189,7 @@ class Goals(Record, Shared):
             self.nearness, self.gains = np.eye(len(half))[ending.clock], tube.feedback_gains
             return
         is_braked = (self.nearness[:n] > 0) & (np.ptp(self.homes[:, :n], axis=0) < 1e-6 * half[:n])
-        if is_braked.any():
+        if is_braked.any() and not self.coasts:
             a, b, _ = model.slopes_at(self.homes[0])
             weights = _BRAKING / half[:n][is_braked] ** 2, half[n:] ** -2
             with contextlib.suppress(np.linalg.LinAlgError):

@@ -121,7 +121,7 @@ def violation_of(qp: Qp, start: int, end: int) -> float:
 def _linearise_step(problem: Linearisation, k: int, are_slopes_new: bool) -> None:
     qp, checker = problem.qp, problem.proposer.checker
     point, margins = problem.proposer.reference[k], problem.proposer.guesses.expected.margins[k]
-    limits, first = checker.model.limits, k * qp.width
+    limits, sought, first = checker.model.limits, checker.model.sought, k * qp.width
     # The prediction of an early step is all but exact, and room there costs the action most.
     hair = HAIR * min((k / 8) ** 2, 1 + k / 8)
     has_feedback = problem.proposer.guesses.is_local and not checker.ending.is_exact
@@ -130,8 +130,8 @@ def _linearise_step(problem: Linearisation, k: int, are_slopes_new: bool) -> Non
     for r in range(size):
         value, margin, per_width = point[r], margins[r], qp.per_width[r]
         kept = hair if r < len(qp.start) else hair + spare
-        qp.upper[first + r] = (limits.high[r] - margin - value) * per_width - kept
-        qp.lower[first + r] = (limits.low[r] + margin - value) * per_width + kept
+        qp.upper[first + r] = (sought[1, r] - margin - value) * per_width - kept
+        qp.lower[first + r] = (sought[0, r] + margin - value) * per_width + kept
     for r in range(size, rows):
         room = limits.high[r] - margins[r] - dot(limits.rows[r], point, size)
         qp.upper[first + r] = room / limits.scale[r] - HAIR

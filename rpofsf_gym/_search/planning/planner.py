@@ -13,12 +13,15 @@ from ..._trusted.checker import Checker
 from ..._trusted.plan import Estimate, copy, copy_rows
 from ..._trusted.tubes.steady import SteadyTube
 from ..._trusted.tubes.tube import Tube
+from .braking import Brake
+from .corrections import Corrections, correct_by_trial
 from .gains import Schedule
 from .goals import Goals, aim, nearest_region
 from .guesses import Guesses, expect
 from .rollouts import (
     Proposer,
-    feed_back,
+    brake_at,
+    felt,
     follow_to_the_horizon,
     receivable,
     set_reference,
@@ -53,6 +56,7 @@ class Planner(Record):
     checker: Checker
     proposer: Proposer
     sqp: Sqp
+    corrections: Corrections
     target: Vector
     smoothing: int
     starts_afresh: bool
@@ -73,11 +77,15 @@ class Planner(Record):
         goals, schedule = guides(proof)
         settling = _settling_steps(tube) if schedule.varies and not goals.is_restless else 0
         self.checker = Checker(tube, horizon + settling, estimate, rounds_action)
-        self.proposer = Proposer(self.checker, goals, Guesses(tube, horizon), schedule)
+        helpers = Guesses(tube, horizon), schedule, Brake(tube, schedule.jacobian)
+        self.proposer = Proposer(self.checker, goals, *helpers)
         self.sqp = Sqp(self.proposer)
+        self.corrections = Corrections(self.proposer, self.sqp.target)
         self.failed, self.failed_goal = self.proposer.reference.copy(), self.proposer.goal.copy()
         self.target, self.region = self.sqp.target, -1
-        self.smoothing = min(smoothing, horizon, _LONGEST_SMOOTHING)
+        self.smoothing = min(smoothing, _LONGEST_SMOOTHING)
+        if not self.proposer.brake.is_used:
+            self.smoothing = min(self.smoothing, horizon)
         self._search, self._resume = machine_code(search), machine_code(resume)
 
     def plan(self, target: Array, solves: int, seconds: float | None = None) -> int:
@@ -151,7 +159,8 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
     if takes_any:
         _aim_at_braking(planner)
     for j in range(len(sqp.target)):
-        sqp.nearest[j] = receivable(proposer, sqp.target[j], j)
+        proposer.wanted[j] = receivable(proposer, sqp.target[j], j)
+        sqp.nearest[j] = felt(proposer, sqp.target[j], j)
     # If the request itself has a safe continuation, nothing can cost less.
     start_with(proposer, sqp.nearest)
     if try_law(proposer, False, planner.region) or (
@@ -165,6 +174,12 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
             planner.tier = ROLLOUT
             return False
         proposer.family = 1 - proposer.family
+    if proposer.brake.is_used and not planner.checker.model.is_discrete:
+        planner.tier = (
+            ROLLOUT if correct_by_trial(planner.corrections, planner.smoothing) else NO_PLAN
+        )
+        if planner.tier == ROLLOUT or not takes_any:
+            return False
     if planner.checker.model.is_discrete and len(proposer.reference) == 2:
         return False
     has_other_ends = len(proposer.goals.homes) > 1 or len(sqp.problem.curved_slopes) > 0
@@ -239,7 +254,7 @@ def _try_smoothing(planner: Planner) -> bool:
     proposer, sqp, accepted = planner.proposer, planner.sqp, planner.checker.accepted
     is_request = True
     for j in range(len(sqp.nearest)):
-        is_request = is_request and accepted.action[j] == sqp.nearest[j]
+        is_request = is_request and accepted.action[j] == proposer.wanted[j]
     if sqp.smoothing == planner.smoothing or is_request or sqp.takes_any or planner.tier == NO_PLAN:
         return False
     planner.may_switch, proposer.family = False, proposer.goals.families[accepted.course.region]
@@ -260,6 +275,6 @@ def _aim_at_braking(planner: Planner) -> None:
     aim(proposer.goals, plan, centre, proposer.scratch)
     for i in range(n):
         point[i] = centre[i]
-    feed_back(proposer, point, 0, plan.goal, proposer.goals.gains[plan.region])
+    brake_at(proposer, point, 0, plan.goal)
     for j in range(len(planner.target)):
         planner.target[j] = point[n + j]

@@ -9,7 +9,8 @@ from ..._trusted.backup import receivable_bounds
 from ..._trusted.checker import Checker, check, ending_holds, step_holds
 from ..._trusted.ending import set_course
 from ..._trusted.limits import limits_hold
-from ..._trusted.plan import Course, copy
+from ..._trusted.plan import Course, copy, fill
+from .braking import Brake, slow_down, widen_by_coasting
 from .gains import GainPass, Schedule, set_gains
 from .goals import Goals, adapt, aim, distance, largest_radius, nearest_region, polish
 from .guesses import NEARBY, Guesses, learn
@@ -17,6 +18,8 @@ from .guesses import NEARBY, Guesses, learn
 # After an ending fails its screen, this many steps pass before the next is tried.
 _PATIENCE = 3
 _MUCH_LESS = 0.7
+# In half-widths: an input this near to its saturation counts as saturated.
+_AT_THE_EDGE = 1e-4
 
 
 class Proposer(Record):
@@ -24,6 +27,9 @@ class Proposer(Record):
 
     Attributes:
         lowest: With `highest`, the actions inside the bounds that are exact in the plant's dtype.
+        wanted: The request, inside those bounds. Plans hold an input short of its saturation, but
+            an action keeps the request's own value where the plant cannot tell the two apart.
+        holds_on: Whether a plan that would brake keeps its first input instead.
         shortest: The fewest steps that a plan may have.
         reference: A trajectory over the whole horizon that ends near `goal`, in `region`.
         family: That of the regions to end in.
@@ -36,8 +42,11 @@ class Proposer(Record):
     goals: Goals
     guesses: Guesses
     gains: GainPass
+    brake: Brake
     lowest: Vector
     highest: Vector
+    wanted: Vector
+    holds_on: bool
     shortest: int
     reference: Matrix
     goal: Vector
@@ -50,10 +59,10 @@ class Proposer(Record):
     hoped: Vector
 
     def __init__(
-        self, checker: Checker, goals: Goals, guesses: Guesses, schedule: Schedule
+        self, checker: Checker, goals: Goals, guesses: Guesses, schedule: Schedule, brake: Brake
     ) -> None:
         self.checker, self.goals, self.guesses, plan = checker, goals, guesses, checker.proposal
-        self.gains = GainPass(schedule, plan)
+        self.gains, self.brake = GainPass(schedule, plan), brake
         self.reference = plan.points[: len(guesses.least)].copy()
         self.goal, self.scratch = np.zeros_like(plan.goal), np.zeros_like(plan.goal)
         self.hoped = np.zeros_like(checker.end_margins)
@@ -63,6 +72,7 @@ class Proposer(Record):
         if checker.ending.is_exact and len(self.reference) > checker.model.episode_steps + 1:
             self.shortest = len(self.reference) - 1
         self.lowest, self.highest = receivable_bounds(checker.model, checker.rounds_action)
+        self.wanted = np.full_like(self.lowest, np.nan)
 
 
 @native
@@ -70,6 +80,13 @@ def receivable(proposer: Proposer, value: float, j: int) -> float:
     """The nearest input that the plant can receive."""
     value = min(max(value, proposer.lowest[j]), proposer.highest[j])
     return np.float64(np.float32(value)) if proposer.checker.rounds_action else value
+
+
+@native
+def felt(proposer: Proposer, value: float, j: int) -> float:
+    """The nearest receivable input short of the plant's saturation."""
+    sought, i = proposer.checker.model.sought, proposer.checker.model.n + j
+    return receivable(proposer, min(max(value, sought[0, i]), sought[1, i]), j)
 
 
 @native
@@ -81,23 +98,43 @@ def steps_left(proposer: Proposer) -> float:
 @native
 def start_with(proposer: Proposer, action: Vector) -> None:
     plan, n = proposer.checker.proposal, proposer.checker.model.n
+    half_width = proposer.checker.model.limits.half_width
     for i in range(n):
         plan.points[0, i] = proposer.checker.estimate.centre[i]
     for j in range(len(plan.action)):
-        plan.action[j] = plan.points[0, n + j] = receivable(proposer, action[j], j)
+        plan.action[j] = plan.points[0, n + j] = felt(proposer, action[j], j)
+        edge = felt(proposer, proposer.wanted[j], j)
+        is_near = abs(plan.action[j] - edge) < _AT_THE_EDGE * half_width[n + j]
+        if is_near and edge != proposer.wanted[j] and math.isfinite(proposer.wanted[j]):
+            plan.action[j], plan.points[0, n + j] = proposer.wanted[j], edge
 
 
 @native
 def feed_back(proposer: Proposer, point: Vector, k: int, aimed: Vector, gain: Matrix) -> None:
     """Set the input of step `k` toward the point `aimed`, saturated inside its margins."""
     limits, n = proposer.checker.model.limits, proposer.checker.model.n
+    sought = proposer.checker.model.sought
     for j in range(n, len(point)):
         value = aimed[j]
         for i in range(n):
             value += gain[j - n, i] * (point[i] - aimed[i])
         room = min(proposer.guesses.expected.margins[k, j], limits.half_width[j])
         room += 1e-9 * limits.half_width[j]
-        point[j] = min(max(value, limits.low[j] + room), limits.high[j] - room)
+        point[j] = min(max(value, sought[0, j] + room), sought[1, j] - room)
+
+
+@native
+def brake_at(proposer: Proposer, point: Vector, k: int, before: Vector) -> None:
+    """Set the input of step `k` toward the proposal's goal. `before` is the point before it."""
+    plan, n = proposer.checker.proposal, proposer.checker.model.n
+    if not proposer.brake.is_used:
+        feed_back(proposer, point, k, plan.goal, proposer.goals.gains[plan.region])
+        return
+    for i in range(len(point)):
+        proposer.brake.point[i] = point[i] if i < n else felt(proposer, before[i], i - n)
+    if not proposer.holds_on:
+        slow_down(proposer.brake)
+    feed_back(proposer, point, k, proposer.brake.point, proposer.goals.gains[plan.region])
 
 
 @entry
@@ -118,6 +155,8 @@ def may_end(proposer: Proposer, steps: int) -> bool:
     for row in range(len(proposer.hoped)):
         proposer.hoped[row] = least[last, row] + (least[steps, row] if steps < last else 0.0)
     room = largest_radius(proposer.goals, plan, proposer.hoped)
+    # A ball would reach as far behind a coasting plant as ahead of it.
+    room = proposer.goals.radii[plan.region] if proposer.brake.is_used else room
     return distance(proposer.goals, plan, plan.points[steps], proposer.scratch) <= room
 
 
@@ -132,6 +171,10 @@ def submit(proposer: Proposer, steps: int) -> bool:
     plan.steps, plan.radius = steps, proposer.goals.budgeted[plan.region]
     if not set_course(checker.ending, plan, plan.points, checker.estimate.time, proposer.course):
         return False
+    if proposer.brake.is_used:
+        least = guesses.least[min(steps, len(guesses.least) - 2)]
+        fill(proposer.hoped, 0.0)
+        widen_by_coasting(proposer.brake, plan.points[steps], least, proposer.course)
     if not ending_holds(checker, proposer.course, proposer.hoped):
         return False
     proposer.proofs += 1
@@ -250,8 +293,10 @@ def try_law(proposer: Proposer, follows_reference: bool, region: int) -> bool:
             if proposer.proofs > proofs + 1:
                 return False
             earliest = k + _PATIENCE * (1 + 2 * (proposer.proofs - proofs))
-        aimed = proposer.reference[k] if follows_reference else plan.goal
-        feed_back(proposer, points[k], k, aimed, goals.gains[plan.region])
+        if follows_reference:
+            feed_back(proposer, points[k], k, proposer.reference[k], goals.gains[plan.region])
+        else:
+            brake_at(proposer, points[k], k, points[k - 1])
     return False
 
 
@@ -276,6 +321,8 @@ def set_reference(proposer: Proposer, age: int, region: int) -> bool:
         for k in range(rest + 1 if rest > 0 else 0):
             reference[k, i] = last.points[age + k, i] + shift
         plan.goal[i] = last.course.goal[i] + shift
+        if age == 0 and i >= n:
+            reference[0, i] = felt(proposer, reference[0, i], i - n)
     plan.region = (
         nearest_region(goals, plan.goal, len(plan.goal), proposer.family) if rest > 0 else region
     )
@@ -287,7 +334,7 @@ def set_reference(proposer: Proposer, age: int, region: int) -> bool:
         if rest == 0 or goals.follows_state:
             aim(goals, plan, reference[k], proposer.scratch)
         if k + 1 < len(reference):
-            feed_back(proposer, reference[k], k, plan.goal, goals.gains[plan.region])
+            brake_at(proposer, reference[k], k, reference[k - 1] if k > 0 else plan.goal)
             run(checker.model.dynamics.value, reference[k], reference[k + 1])
     polish(goals, plan, proposer.scratch)
     copy(plan.goal, proposer.goal)

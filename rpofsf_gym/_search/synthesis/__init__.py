@@ -51,6 +51,12 @@ def synthesize(
     return certificate
 
 
+def certificate_and_doubt(system: System) -> tuple[Certificate, str | None]:
+    """What `synthesize` returns by default, and what it would warn of."""
+    with SYMBOLIC_LOCK:
+        return _synthesize(system, cache.Request("auto", None, False))
+
+
 @functools.lru_cache(maxsize=32)
 def _synthesize(system: System, request: cache.Request) -> tuple[Certificate, str | None]:
     certificate = cache.fetch(system, request)

@@ -57,6 +57,9 @@ class Anchor:
         """The distance to the nearer limit of each linear row, up to twice its usual size."""
         limits = self.model.limits
         room = np.minimum(limits.room(self.point), 2 * limits.scale)
+        inputs = slice(self.model.n, self.point.size)
+        low, high = self.model.sought[:, inputs] - self.point[inputs]
+        room[inputs] = np.minimum(room[inputs], np.minimum(-low, high))
         room[np.flatnonzero(self.model.is_assumed)] *= 100
         if self.model.episode_steps < np.inf:
             # No law should give up the other states to hold on to what must move.
@@ -125,7 +128,7 @@ def first_estimate(model: Model, state: Array) -> Estimate:
 @built_once
 def usual_radius(model: Model) -> Array:
     """The estimator's box some steps after an exact start, with no noise to narrow it."""
-    state, inputs = start_of(model.system), np.mean(model.system.input_bounds, axis=0)
+    state, inputs = start_of(model.system), model.felt.mean(axis=0)
     estimator = SetEstimator(model_of(model.system, order=model.order))
     estimator.measurement[:], estimator.action[:] = estimator.model.output.value.at(state), inputs
     estimator.reset((state - model.unknown, state + model.unknown))

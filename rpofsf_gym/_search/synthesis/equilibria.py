@@ -122,7 +122,7 @@ def restless_states(model: Model) -> Moving:
     where most of its terms are zero, and a few linear programs find that point.
     """
     n, half = model.n, model.limits.half_width
-    start = point = np.append(start_of(model.system), np.mean(model.system.input_bounds, axis=0))
+    start = point = np.append(start_of(model.system), model.felt.mean(axis=0))
     is_given, inside = (
         np.pad(model.is_assumed, (0, model.m)) == 1,
         _INSIDE * np.array([half, -half]),

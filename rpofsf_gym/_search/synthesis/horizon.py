@@ -60,8 +60,8 @@ class _Program:
         tube, limits, n = proof.tube, anchor.model.limits, anchor.model.n
         self._anchor, size, value = anchor, anchor.point.size, limits.rows @ anchor.point
         margins, ending, goals = tube.steady_margins[0], tube.ending, guides(proof)[0]
-        self._low = (limits.low + margins - value) / limits.scale
-        self._high = (limits.high - margins - value) / limits.scale
+        self._low = (anchor.model.sought[0] + margins - value) / limits.scale
+        self._high = (anchor.model.sought[1] - margins - value) / limits.scale
         self._further = (limits.rows * limits.half_width / limits.scale[:, None])[size:]
         room = (anchor.room - margins) / ending.reaches[0]
         room[:size] = np.minimum(

@@ -27,7 +27,7 @@ from .horizon import LADDER
 from .orbits import design_orbit
 from .periodic import find_clock
 from .regions import Design
-from .standstill import standstills, waiting_proof, why_no_standstill
+from .standstill import braking_steps, standstills, waiting_proof, why_no_standstill
 from .trials import Trials
 
 _ORBIT_RUNGS = 8, 12, 20, 30, 50, 80
@@ -80,8 +80,9 @@ def in_a_standstill(model: Model, horizon: int | None, progress: Progress) -> li
         if not model.is_discrete:
             proof = proof.with_horizon(horizon or 1)
             if horizon is None and FADING in kinds_of(model, home[model.n :]):
-                proof = proof.with_horizon(_BRAKING_RUNGS[0])
-                proof = freest_horizon(proof, progress, _BRAKING_RUNGS)
+                steps = braking_steps(proof.with_horizon(_BRAKING_RUNGS[-1]))
+                rungs = [k for k in _BRAKING_RUNGS if k >= steps]
+                proof = freest_horizon(proof.with_horizon(rungs[0]), progress, rungs)
         if index < 3 and horizon is None and model.system.origin.physical_bounds:
             progress("rehearsing")
             proof = _least_corrected(proof)
@@ -143,7 +144,7 @@ def to_the_very_end(model: Model, progress: Progress) -> Proof | None:
     if model.episode_steps > LADDER[-1] or model.is_discrete:
         return None
     progress("planning to the end of the episode")
-    inputs = np.mean(model.system.input_bounds, axis=0).astype(np.float32)
+    inputs = model.felt.mean(axis=0).astype(np.float32)
     design = {"standstill": np.append(start_of(model.system), inputs)}
     with contextlib.suppress(CertificateError):
         design |= {"orders": np.array([2.0]), "splits": np.ones(model.n + model.m)}

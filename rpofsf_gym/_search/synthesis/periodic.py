@@ -26,7 +26,7 @@ _NEARNESS = 0.4
 
 def turn_of(model: Model, state: int) -> float:
     """How far a state moves in a step from the start, with the inputs at their middle."""
-    point = np.append(start_of(model.system), np.mean(model.system.input_bounds, axis=0))
+    point = np.append(start_of(model.system), model.felt.mean(axis=0))
     return float(model.dynamics.value.at(point)[state] - point[state])
 
 

@@ -1,6 +1,7 @@
 """Looking for an ending: at equilibria if there are any, and else of another kind."""
 
 import contextlib
+import itertools
 import re
 
 import numpy as np
@@ -10,10 +11,12 @@ from ..._support.errors import CertificateError, NoRestError, SynthesisError, Un
 from ..._support.progress import Progress
 from ..._trusted.certificate import Proof
 from ..._trusted.model import Model, model_of
+from ..._trusted.tubes.standstill import COASTING, kinds_of
 from .at_equilibria import best_method
 from .candidates import WORTH_THE_TIME, correction, states_to_ignore
 from .declarations import missing_declaration
 from .other_endings import in_a_standstill, to_the_very_end, without_equilibrium
+from .standstill import standstills
 
 
 def search(
@@ -25,6 +28,10 @@ def search(
             model = model_of(system, (), between_samples)
         except CertificateError as error:
             raise SynthesisError(str(error)) from None
+        if method == "auto" and system.equilibrium is None and _coasts_at_any_heading(model):
+            for still in in_a_standstill(model, horizon, progress):
+                if still.starts > 0.5:
+                    return still.proof
         # A state that nothing limits is best left out, if the others can do without its reading.
         options, failure = [], None
         for ignored in states_to_ignore(model) if method != "lyapunov" else [()]:
@@ -52,6 +59,12 @@ def search(
                 if correction(still.proof) < WORTH_THE_TIME * correction(best.proof):
                     return still.proof
     return best.proof
+
+
+def _coasts_at_any_heading(model: Model) -> bool:
+    """Feedback holds such a vehicle only at some headings, and a standstill at all of them."""
+    homes = itertools.islice(standstills(model), 1 if model.is_angle.any() else 0)
+    return any(COASTING in kinds_of(model, home[model.n :]) for home in homes)
 
 
 def _other_ending(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._model.scales import start_of
+from ..._model.scales import start_of, usual_box
 from ..._model.structure import held_input
 from ..._native import machine_code
 from ..._support.errors import CertificateError
@@ -15,12 +15,16 @@ from ..._trusted.certificate import Proof
 from ..._trusted.checker import Checker, check
 from ..._trusted.model import Model
 from ..._trusted.tubes.standstill import FADING, SETTLING, StillTube, kinds_of
+from ..planning.planner import Planner
+from ..planning.rollouts import set_reference
 from .anchor import first_estimate
 from .horizon import LADDER
 
 _MOST_TRIED = 256
 # A state has faded at this share of its half-width.
 _FADED = 1e-5
+# Braking is done at this share of the speed.
+_BRAKED, _BRAKINGS = 0.25, 15
 
 
 def standstills(model: Model) -> Iterator[Array]:
@@ -37,6 +41,19 @@ def standstills(model: Model) -> Iterator[Array]:
         slopes = abs(model.dynamics.slope_at(home))[np.ix_(settling, settling)]
         if np.isfinite(slopes).all() and abs(np.linalg.eigvals(slopes)).max(initial=0) < fastest:
             yield home
+
+
+def braking_steps(proof: Proof) -> int:
+    """How long braking usually takes. A shorter horizon leaves the rest to coasting."""
+    model, counts = proof.tube.model, []
+    planner = Planner(proof, first_estimate(model, start_of(model.system)))
+    for state in np.random.default_rng(0).uniform(*usual_box(model.system), (_BRAKINGS, model.n)):
+        planner.checker.estimate.centre[:] = state
+        machine_code(set_reference)(planner.proposer, -1, -1)
+        states = planner.proposer.reference[:, : model.n]
+        speeds = np.linalg.norm(states * planner.proposer.brake.weights, axis=1)
+        counts.append(min((speeds > _BRAKED * speeds[0]).sum(), proof.horizon))
+    return int(np.median(counts))
 
 
 def waiting_proof(proof: Proof, horizon: int | None) -> Proof | None:

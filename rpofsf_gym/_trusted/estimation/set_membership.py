@@ -35,6 +35,8 @@ class SetEstimator(Estimator):
         block: The first of the columns of generators that the latest step added.
         excess: How far each output's reading missed the set.
         inflation: A factor on the noise, above 1 only after a contradiction.
+        may_leave: Whether the set is followed beyond the limits too. It then holds the state only
+            for as long as that keeps them.
     """
 
     states: StateSet
@@ -52,6 +54,7 @@ class SetEstimator(Estimator):
     per_step: int
     excess: Vector
     inflation: float
+    may_leave: bool
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
@@ -272,7 +275,7 @@ def _publish(estimator: SetEstimator, known_safe: bool) -> bool:
     is_finite = True
     for i in range(model.n):
         is_inside = model.limits.low[i] <= states.low[i] and states.high[i] <= model.limits.high[i]
-        states.is_trusted = states.is_trusted and is_inside
+        states.is_trusted = states.is_trusted and (is_inside or estimator.may_leave)
         is_finite = is_finite and math.isfinite(states.low[i] + states.high[i] + states.extent[i])
     if not is_finite:
         # The set overflowed, far outside the bounds.

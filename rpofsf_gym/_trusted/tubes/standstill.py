@@ -16,6 +16,13 @@ within `p` of zero, with slopes on the box of at most `G` for themselves and `H`
 states `x`,
 
     G p <= rate p        gives        |v_k| <= rate^k p,   |x_k - x_0| <= H p / (1 - rate)
+
+A plant coasts mostly one way. If the slope of `v_j` in itself is from 0 to `g`, and all else adds
+at most `o rate^k` to its step, then the positive parts of `v_j` add up to at most
+
+    (max(v_j at the start, 0) + o / (1 - rate)) / (1 - g)
+
+and the negative parts likewise. With the signs of the slopes `H`, that bounds each side by itself.
 """
 
 import math
@@ -145,7 +152,7 @@ def _find_invariant_box(box: _InvariantBox, plan: Plan) -> bool:
         if not expand(box.step):
             return False
         # At most one of these widens the box, so that both judge the same one when it holds.
-        if _settles(box, plan) and (not box.has_fading or _fades(box, plan.margins[plan.steps])):
+        if _settles(box, plan) and (not box.has_fading or _fades(box, plan)):
             return True
     return False
 
@@ -164,9 +171,7 @@ def _settles(box: _InvariantBox, plan: Plan) -> bool:
         if box.kinds[i] == SETTLING:
             below, above = _lacking(box, plan, i, -1.0), _lacking(box, plan, i, 1.0)
             if not below + above <= 0:
-                step.point[i] += (above - below) / 2
-                step.reach[i] += (above + below) / 2
-                step.reach[i] += 1e-6 * step.reach[i] + 2.0**-50 * abs(step.point[i])
+                _move_sides(step, i, below, above)
                 is_invariant = False
     return is_invariant
 
@@ -190,8 +195,8 @@ def _lacking(box: _InvariantBox, plan: Plan, i: int, side: float) -> float:
 
 
 @native
-def _fades(box: _InvariantBox, start: Vector) -> bool:
-    """Whether the fading states decay, and the coasting ones stay inside from within `start`."""
+def _fades(box: _InvariantBox, plan: Plan) -> bool:
+    """Whether the fading states decay, and the coasting ones stay inside."""
     reach, n, rate, holds = box.step.reach, len(box.kinds), 0.0, True
     _enclose_slopes(box)
     for i in range(n):
@@ -202,16 +207,54 @@ def _fades(box: _InvariantBox, start: Vector) -> bool:
             rate = max(rate, moved / reach[i])
             if not needed <= reach[i]:
                 reach[i], holds = _SPARE * needed, False
-    for i in range(n if holds else 0):
+    for i in range(n if holds and rate < 1 else 0):
         if box.kinds[i] == COASTING:
-            first = _moved_by_fading(box, i) + box.model.allowance[i]
-            # Rounding a sum loses at most the allowance, and at most the term that was added.
-            rounding = math.sqrt(box.model.allowance[i] + SINGLE * abs(box.step.point[i]))
-            rounding *= math.sqrt(first) / (1 - math.sqrt(rate))
-            needed = SLACK * (start[i] + first / (1 - rate) + rounding)
-            if not needed <= reach[i]:
-                reach[i], holds = needed + (_SPARE - 1) * (needed - start[i]), False
+            below, above = _overrun(box, plan, i, -1.0, rate), _overrun(box, plan, i, 1.0, rate)
+            if not below + above <= 0:
+                _move_sides(box.step, i, _SPARE * below, _SPARE * above)
+                holds = False
     return holds and rate < 1
+
+
+@native
+def _overrun(box: _InvariantBox, plan: Plan, i: int, side: float, rate: float) -> float:
+    """How far coasting may take state `i` past this side of the box; zero if it stays inside."""
+    step, allowance, size = box.step, box.model.allowance[i], len(box.step.point)
+    first, way = _moved_by_fading(box, i), 0.0
+    for j in range(len(box.kinds)):
+        if box.kinds[j] == FADING:
+            low, high = output_bounds(box.slopes, i * size + j)
+            way += max(high, 0.0) * _sum_of_parts(box, plan, j, side, rate)
+            way += max(-low, 0.0) * _sum_of_parts(box, plan, j, -side, rate)
+    way = min(first / (1 - rate), (1 + SINGLE) * way) + allowance / (1 - rate)
+    # Rounding a sum loses at most the allowance, and at most the term that was added.
+    rounding = math.sqrt(allowance + SINGLE * abs(step.point[i]))
+    rounding *= math.sqrt(first + allowance) / (1 - math.sqrt(rate))
+    start = side * (plan.points[plan.steps, i] - step.point[i])
+    furthest = around(start, SLACK * (plan.margins[plan.steps, i] + way + rounding))[1]
+    return 0.0 if furthest <= step.reach[i] else furthest - step.reach[i]
+
+
+@native
+def _sum_of_parts(box: _InvariantBox, plan: Plan, j: int, sign: float, rate: float) -> float:
+    """Over all steps, of the part of the fading state `j` that has this sign."""
+    reach, own = box.step.reach[j], box.steepest[j, j]
+    # A slope below zero turns the sign, and so counts with all else.
+    turned = max(-output_bounds(box.slopes, j * len(box.step.point) + j)[0], 0.0)
+    others = (1 + SINGLE) * turned * reach
+    for k in range(len(box.kinds)):
+        others += (
+            box.steepest[j, k] * box.step.reach[k] if box.kinds[k] == FADING and k != j else 0.0
+        )
+    start = around(sign * plan.points[plan.steps, j], plan.margins[plan.steps, j])[1]
+    return min(reach / (1 - rate), (max(start, 0.0) + others / (1 - rate)) / (1 - own))
+
+
+@native
+def _move_sides(step: Expansion, i: int, below: float, above: float) -> None:
+    step.point[i] += (above - below) / 2
+    step.reach[i] += (above + below) / 2
+    step.reach[i] += 1e-6 * step.reach[i] + 2.0**-50 * abs(step.point[i])
 
 
 @native
