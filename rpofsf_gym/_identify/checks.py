@@ -10,7 +10,7 @@ from .bounds import judged_errors
 from .form import Form
 from .logs import SPLIT_THERE, Episode
 from .samples import Samples
-from .selection import select, solved
+from .selection import of_unit_length, select, solved
 from .terms import columns_of, costs_of, dictionary
 
 _FEWEST_ROWS, _ROWS_PER_VARIABLE = 200, 40
@@ -51,7 +51,7 @@ def require_excitation(samples: Samples) -> None:
         # Feedback is often clipped, and then follows from the state only in between.
         is_free = (values.min() < values) & (values < values.max())
         for part in [np.full(len(rows), True), *[is_free] * bool(is_free.sum() > len(rows) / 4)]:
-            some = columns[part] / (np.linalg.norm(columns[part], axis=0) + 1e-300)
+            some = of_unit_length(columns[part])
             some = some[:, select(some, costs, values[part], [0], 0.0, 20)]
             left = values[part] - some @ solved(some, values[part])
             # Rounding to a grid of many levels is no excitation either.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .._support.validation import Array
 from .form import Form
 from .samples import Samples
-from .selection import select, solved
+from .selection import of_unit_length, select, solved
 from .terms import columns_of, costs_of, dictionary, plain_factors, products, times
 
 _ROWS, _LONG_LAGS, _REFINEMENTS = 4000, 12, 4
@@ -55,7 +55,10 @@ def fitted(form: Form, samples: Samples, most: int, errors: Array | None = None)
     linear = products(plain, 1)
     offered = dictionary(variables, n, m, turns) if most else linear
     # The linear terms lead the dictionary, and the past comes before them.
-    columns, first = _unit(np.hstack([past[rows], columns_of(offered, some)])), past.shape[1]
+    columns, first = (
+        of_unit_length(np.hstack([past[rows], columns_of(offered, some)])),
+        past.shape[1],
+    )
     costs = np.append(np.ones(first), costs_of(offered, some))
     terms, memory = [], np.zeros((n, lags * width))
     for i, tolerance in enumerate(samples.tolerances):
@@ -66,17 +69,13 @@ def fitted(form: Form, samples: Samples, most: int, errors: Array | None = None)
         kept = [offered[k - first] for k in chosen if k >= first]
         grown = sorted({*times(kept, products(plain, 2 if len(plain) < 4 else 1))} - {*kept})
         lagged = [k for k in chosen if k < first]
-        further = _unit(np.hstack([past[rows][:, lagged], columns_of(kept + grown, some)]))
+        further = of_unit_length(np.hstack([past[rows][:, lagged], columns_of(kept + grown, some)]))
         prices = np.append(np.ones(len(lagged)), costs_of(kept + grown, some))
         again = select(further, prices, targets[rows, i], range(len(chosen)), tolerance, most // 3)
         terms.append([(kept + grown)[k - len(lagged)] for k in again if k >= len(lagged)])
         memory[i, [lagged[k] for k in again if k < len(lagged)]] = 1.0
     marked = memory.reshape(n, lags, width).swapaxes(0, 1)
     return weighted(dataclasses.replace(form, terms=terms, memory=marked), samples, past)[0]
-
-
-def _unit(columns: Array) -> Array:
-    return np.asarray(columns / (np.linalg.norm(columns, axis=0) + 1e-300))
 
 
 def weighted(form: Form, samples: Samples, past: Array, rows: Any = None) -> tuple[Form, Array]:

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support.validation import Array
-from .coordinates import Coordinates, within_half_a_turn
+from .._trusted.backup import wrapped
+from .coordinates import Coordinates
 from .logs import Episode
 
 # No term is added once the error is this share of the largest step. Feedback undoes so little.
@@ -54,7 +55,7 @@ class Samples:
             self.guessed = self._wrapped(prior(self.states.T, self.inputs.T).full().T - self.states)
 
     def _wrapped(self, steps: Array) -> Array:
-        return np.where(self.coordinates.turns, within_half_a_turn(steps), steps)
+        return wrapped(steps, self.coordinates.turns.astype(int))
 
     def is_inside(self, states: Array, inputs: Array) -> NDArray[np.bool_]:
         low, high = self.coordinates.bounds

@@ -18,6 +18,10 @@ def solved(columns: Array, target: Array) -> Array:
     return np.asarray(np.linalg.lstsq(columns / sizes, target, rcond=1e-10)[0] / sizes)
 
 
+def of_unit_length(columns: Array) -> Array:
+    return np.asarray(columns / (np.linalg.norm(columns, axis=0) + 1e-300))
+
+
 def select(
     columns: Array, costs: Array, target: Array, first: Sequence[int], tolerance: float, most: int
 ) -> list[int]:
