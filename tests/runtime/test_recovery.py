@@ -149,3 +149,16 @@ def test_starts_that_seldom_lie_inside_the_limits_get_more_resets():
 
     system = dataclasses.replace(system_of(SPRING), initial_state=([-6, 0], [6, 0]))
     assert rp.OutputFeedbackSafetyWrapper(Rare(rp.envs.PlantEnv(system))).reset()[1]["certified"]
+
+
+def test_a_stored_action_that_is_not_finite_is_not_certified():
+    safety = rp.SafetyFilter(spring_certificate())
+    safety.reset([0.0], initial_state=[0.0, 0.0])
+    assert safety.certify([0.0]).certified
+    safety.observe([0.0])
+    loop = safety._loop
+    loop.may_plan = False
+    loop.checker.accepted.points[:] = loop.checker.accepted.course.shift[:] = np.nan
+    decision = safety.certify([0.0])
+    assert not decision.certified and np.isfinite(decision.action).all()
+    assert "not finite" in safety.fault
