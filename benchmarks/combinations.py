@@ -23,7 +23,7 @@ from rpofsf_gym._runtime.recovery import Recovery
 from rpofsf_gym._trusted.certificate import Proof, proof_of
 
 ENDINGS = "equilibrium", "motion", "standstill", "orbit"
-_LETTERS = {"w": "disturbances", "p": "parameters", "c": "context"}
+_LETTERS = {"w": "disturbances", "p": "parameters", "c": "context", "s": "signals"}
 _STEPS, _HELD_CORNERS, _FLIPPED_STEPS = 70, 8, 6
 # Tests name lower seeds for what they draw, so only from here on may an output take `u`.
 _FIRST_FEEDTHROUGH_SEED = 100
@@ -35,11 +35,13 @@ _FIRST_ROUGH_SEED = 2000
 _FIRST_RESTLESS_SEED = 3000
 # From here on, the first input saturates; the plants are again those without a third state.
 _FIRST_SATURATED_SEED, _SHOCKED_STEP = 4000, 10
+# From here on, the plants of some earlier seed have signals too, and forecasts that are replaced.
+_FIRST_FORETOLD_SEED, _FORETOLD = 10_000, 12
 RESTLESS = "clock", "fuel", "heat"
 
 
 class Case(NamedTuple):
-    """`functions` take `w`, `p` and `c` by name. `features` says what was drawn."""
+    """`functions` take `w`, `p`, `c` and `s` by name. `features` says what was drawn."""
 
     system: rp.System
     functions: dict[str, Any]
@@ -57,9 +59,16 @@ class Outcome(NamedTuple):
     ending_steps: int
 
 
-def _term(rng: np.random.Generator, factors: dict[str, Any], size: float) -> tuple[Any, list[str]]:
-    """A random sum of `w`, `p` and `c`, each times a factor, and the names of its parts."""
-    parts = [(k, str(rng.choice(list(factors)))) for k in _LETTERS if rng.random() < 0.5]
+def _term(
+    rng: np.random.Generator, factors: dict[str, Any], size: float, foretold: Any
+) -> tuple[Any, list[str]]:
+    """A random sum of `w`, `p`, `c` and `s`, each times a factor, and the names of its parts.
+
+    `s` has the generator `foretold`, if there is one.
+    """
+    parts = [(k, str(rng.choice(list(factors)))) for k in "wpc" if rng.random() < 0.5]
+    if foretold and foretold.random() < 0.7:
+        parts.append(("s", str(foretold.choice(list(factors)))))
 
     def term(x: Any, u: Any, named: Any) -> Any:
         return size * sum(named[letter][0] * factors[name](x, u) for letter, name in parts)
@@ -92,6 +101,8 @@ def _with_feedthrough(seed: int, output: Any, letters: set[str], largest: float)
 
 
 def draw(seed: int) -> Case:
+    foretold = np.random.default_rng(seed) if seed >= _FIRST_FORETOLD_SEED else None
+    seed %= _FIRST_FORETOLD_SEED
     rng, ending = np.random.default_rng(seed), ENDINGS[seed % len(ENDINGS)]
     saturates = seed >= _FIRST_SATURATED_SEED
     is_restless = seed >= _FIRST_RESTLESS_SEED and not saturates
@@ -108,9 +119,11 @@ def draw(seed: int) -> Case:
     # A goal moves only along a state that the dynamics and the constraints do not read.
     resting = steady | ({} if ending == "motion" else turning)
     on_input = {"u": lambda x, u: u[0] / (1.0 if is_vehicle else 10.0)}
-    moved, in_dynamics = _term(rng, on_input if is_vehicle else resting | on_input, 1.0)
-    misread, in_output = _term(rng, ({"1": steady["1"]} if is_vehicle else steady) | turning, 1.0)
-    shifted, in_limit = _term(rng, resting, 0.05)
+    moved, in_dynamics = _term(rng, on_input if is_vehicle else resting | on_input, 1.0, foretold)
+    misread, in_output = _term(
+        rng, ({"1": steady["1"]} if is_vehicle else steady) | turning, 1.0, foretold
+    )
+    shifted, in_limit = _term(rng, resting, 0.05, foretold)
     gravity = rng.choice([0.0, -3.0, 3.0]) * (ending == "equilibrium")
 
     is_rough, other = seed >= _FIRST_ROUGH_SEED, np.random.default_rng([seed, 2])
@@ -231,6 +244,7 @@ class Attack:
         system, functions, safety = self._case.system, self._case.functions, self._filter
         n, loop = system.n_states, vars(safety)["_loop"]
         named = {"w": signs[0, -1:], "p": signs[1, :1], "c": 0.7 * signs[1, 1:2]}
+        forecast = self._forecast(signs, 0, named) if system.signals else None
         x = np.where(signs[0, :n] > 0, system.initial_state[1], system.initial_state[0])
 
         u, start = np.zeros(system.n_inputs), x
@@ -240,15 +254,17 @@ class Attack:
             return functions["output"](*leading, **named) + system.measurement_noise * row[n:-1]
 
         loop.may_plan, loop.recovery = True, Recovery(loop.estimator) if recovers else None
-        safety.reset(measured(signs[0]), context=named["c"] if system.context else None)
+        context = named["c"] if system.context else None
+        safety.reset(measured(signs[0]), context=context, forecast=forecast)
         request = system.input_bounds[1] * [1, 0][: system.n_inputs]
         if system.actions is not None:
             request = np.linalg.norm(system.actions - request, axis=1).argmin()
-        worst = Outcome(0.0, 0, None, 0)
+        worst, has_widened = Outcome(0.0, 0, None, 0), False
+        promised = safety.promise()
         for step, row in enumerate(signs[2:steps], 2):
             loop.may_plan = recovers or step - 2 < self._planned_steps
             decision, named["w"] = safety.certify(request), row[-1:]
-            if not (decision.certified or recovers):
+            if not (decision.certified or recovers or has_widened):
                 return worst._replace(fault=f"not certified at step {step}: {safety.fault}")
             u = decision.action if system.actions is None else system.actions[decision.action]
             share = self._share(loop, x) if decision.backup_steps and decision.certified else 0.0
@@ -258,6 +274,11 @@ class Attack:
             excess = [*functions["constraints"](x, u, **named), *(x - high), *(low - x)]
             if max(*excess, *(u - most), *(least - u)) > 0 and decision.certified:
                 return worst._replace(fault=f"violation at step {step}: x = {x}, u = {u}")
+            promised = promised if decision.backup_steps else safety.promise()
+            if decision.certified and not _is_promised(system, x, promised):
+                return worst._replace(fault=f"x = {x} breaks the promise at step {step}")
+            later = min(1, len(promised[0]) - 1)
+            promised = promised[0][later:], promised[1][later:]
             if share > 1:
                 return worst._replace(fault=f"x = {x} is outside its tube at step {step}")
             x = functions["dynamics"](x, u, **named).full().ravel() + system.process_noise * row[:n]
@@ -265,7 +286,12 @@ class Attack:
             if recovers and step == _SHOCKED_STEP:
                 x = start
                 loop.estimator.leave_domain()
-            safety.observe(measured(row))
+            if system.signals:
+                forecast = self._forecast(signs, step - 1, named)
+                has_widened = has_widened or _is_widened(signs, step - 1)
+            count = loop.checker.count
+            safety.observe(measured(row), forecast=forecast)
+            promised = promised if count == loop.checker.count else safety.promise()
             if (
                 loop.estimator.fault is None
                 and (
@@ -273,7 +299,17 @@ class Attack:
                 ).any()
             ):
                 return worst._replace(fault=f"x = {x} is outside its enclosure at step {step}")
-        return worst._replace(fault=None if safety.certified else f"no recovery: {safety.fault}")
+        return worst._replace(
+            fault=None if safety.certified or has_widened else f"no recovery: {safety.fault}"
+        )
+
+    def _forecast(self, signs: Any, step: int, named: dict[str, Any]) -> Any:
+        """A wave with a band, and later any of its values. Sets `s`, on the edge of the band."""
+        waves = 0.5 * signs[1, 2] * np.sin(0.4 * np.arange(step, step + _FORETOLD))
+        band = 0.45 if _is_widened(signs, step) else 0.1
+        low, high = np.append(waves, -0.5) - band, np.append(waves, 0.5) + band
+        named["s"] = (high if signs[step + 1, -1] > 0 else low)[:1]
+        return low, high
 
     def _share(self, loop: Any, x: Any) -> float:
         """Of its margin, by which the state lies from the stored plan or its ending."""
@@ -315,6 +351,19 @@ class Attack:
         return worst._replace(ending_steps=served, fault=fault)
 
 
+def _is_widened(signs: Any, step: int) -> bool:
+    """In some episodes the forecast is broken, and the step may then be uncertified."""
+    return bool(signs[1, 3] > 0 and step >= _FORETOLD // 2)
+
+
+def _is_promised(system: rp.System, x: Any, promise: Any) -> bool:
+    low, high = (end[0] for end in promise)
+    is_inside = (low <= x) & (x <= high)
+    for k in (k for k in system.angles if not is_inside[k]):
+        is_inside[k] = (x[k] - low[k]) % (2 * np.pi) <= high[k] - low[k]
+    return bool(is_inside.all())
+
+
 def _turned(system: rp.System, offset: Any) -> Any:
     """Twice the magnitude of an offset, with whole turns taken off the angles."""
     angles = list(system.angles)
@@ -323,7 +372,7 @@ def _turned(system: rp.System, offset: Any) -> Any:
 
 
 def _certified(case: Case, seed: int) -> rp.Certificate:
-    method = "auto" if seed < _FIRST_LOCAL_SEED else "local"
+    method = "auto" if seed % _FIRST_FORETOLD_SEED < _FIRST_LOCAL_SEED else "local"
     certificate = rp.synthesize(case.system, method=method, between_samples=case.between_samples)
     if case.parts == 1 or "splits" not in (stored := proof_of(certificate).stored).arrays:
         return certificate
@@ -353,12 +402,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     local = [seed for seed in range(1000, 1100) if seed % len(ENDINGS) < 2]
     rough = [seed for seed in range(2000, 2080) if seed % len(ENDINGS) < 3]
-    parser.add_argument(
-        "seeds",
-        nargs="*",
-        type=int,
-        default=[*range(200), *local, *rough, *range(3000, 3060), *range(4000, 4020)],
-    )
+    usual = [*range(200), *local, *rough, *range(3000, 3060), *range(4000, 4020)]
+    foretold = [seed + _FIRST_FORETOLD_SEED for seed in usual[::3]]
+    parser.add_argument("seeds", nargs="*", type=int, default=usual + foretold)
     seeds = parser.parse_args().seeds
     outcomes = [o for seed in seeds if (o := attack(seed)) is not None]
     faults = sum(outcome.fault is not None for outcome in outcomes)

@@ -1,12 +1,13 @@
 """Safe reinforcement learning from noisy, partial measurements.
 
-Only the names listed here, and in `envs`, `vector`, `plots`, `sb3` and `benchmark`, are public.
+Only the names listed here, and in `envs`, `forecasts`, `vector`, `multiagent`, `plots`, `sb3` and
+`benchmark`, are public.
 """
 
 import importlib
 from types import ModuleType
 
-from . import envs, vector
+from . import envs, forecasts, vector
 from ._audit import AuditReport, Finding, audit
 from ._identify import Fit, identify
 from ._model.integrators import rk4
@@ -52,6 +53,7 @@ __all__ = [
     "UnitScale",
     "audit",
     "envs",
+    "forecasts",
     "identify",
     "mujoco_dynamics",
     "rk4",
@@ -62,6 +64,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Import the modules that need an extra only when they are used."""
-    if name in ("benchmark", "plots", "sb3"):
+    if name in ("benchmark", "multiagent", "plots", "sb3"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

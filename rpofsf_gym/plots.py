@@ -237,8 +237,12 @@ def _shade_constraints(plane: Axes, episode: Episode, axes: list[int]) -> None:
     points[axes] = np.reshape(mesh, (2, -1))
     extras = {letter: np.mean(box, axis=0) for letter, box in extra_bounds(system).items()}
     extras |= {} if episode.context is None else {"c": episode.context}
-    values = applied(system.constraints, points, episode.applied.mean(axis=0), extras=extras)
-    worst = values.full().max(axis=0).reshape(side, side)
+    inputs = episode.applied.mean(axis=0)
+    values = applied(system.constraints, points, inputs, extras=extras).full()
+    if "s" in system.constraints.name_in():
+        # A limit that moves has no one place.
+        values[system.constraints.which_depends("s", system.constraints.name_out(), 1, True)] = -1
+    worst = values.max(axis=0).reshape(side, side)
     if worst.max() > 0:
         plane.contourf(*mesh, worst, levels=[0, worst.max()], colors=_LIMIT, alpha=0.3)
 

@@ -1,6 +1,7 @@
 """The safety wrapper for Gymnasium's vector envs."""
 
 import copy
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from ._model.system import System
 from ._native import OwnsArrays
 from ._runtime.batch import LoopBatch
 from ._runtime.fixed import with_fixed_settings
+from ._runtime.knowledge import known_at_reset
 from ._runtime.members import (
     attributes_of,
     autoreset_mode_of,
@@ -217,6 +219,10 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper, OwnsArrays):
             if self._has_context and "context" in source:
                 for k in np.flatnonzero(chosen).tolist():
                     loops[k].review_context(entry_of(source, "context", k))
+            if loops[0].has_signals and "forecast" in source:
+                for k in np.flatnonzero(chosen).tolist():
+                    if (forecast := entry_of(source, "forecast", k)) is not None:
+                        loops[k].receive(forecast)
 
     def _measure(self, observations: Any, info: Info, chosen: Mask) -> None:
         """Write the chosen envs' rows of the batch's `measurements`."""
@@ -238,17 +244,17 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper, OwnsArrays):
         self, chosen: Mask, observations: Any, info: Info, options: Info
     ) -> tuple[Any, Info]:
         """Start the chosen filters, and reset again each env from whose start no plan exists."""
-        known = ["initial_state", *["context"] * self._has_context]
         self._ended, self._cut = self._ended & ~chosen, self._cut & ~chosen
         self._interventions[chosen], self._has_warned[chosen] = 0, False
         for attempt in itertools.count(1):
             self._measure(observations, info, chosen)
             measurements, refused = self._batch.measurements, np.zeros_like(chosen)
             for k in np.flatnonzero(chosen).tolist():
+                known = known_at_reset(
+                    self.certificate.system, functools.partial(entry_of, info, k=k)
+                )
                 try:
-                    self._batch.loops[k].reset(
-                        measurements[k], *(entry_of(info, key, k) for key in known)
-                    )
+                    self._batch.loops[k].reset(measurements[k], *known)
                 except UncertifiableStartError as error:
                     if attempt == reset_tries(self.certificate.system):
                         message = f"after {attempt} resets of env {k}, {error}"
@@ -318,7 +324,7 @@ class OutputFeedbackSafetyWrapper(gym.vector.VectorWrapper, OwnsArrays):
         messages = []
         for k in lost.nonzero()[0].tolist():
             loop, has_warned = self._batch.loops[k], bool(self._has_warned[k])
-            messages += self._settings.describe_loss(loop, has_warned, f" in env {k}")
+            messages += self._settings.describe_loss(loop.fault, has_warned, f" in env {k}")
             self._has_warned[k] = True
         return messages
 

@@ -50,7 +50,9 @@ def test_each_obligation_names_a_function_and_a_test_that_exist():
         assert re.search(rf"(def|class) {owner}\b", source) and f"def {test}(" in tests, owner
 
 
-@pytest.mark.parametrize("module", [rp, rp.vector, rp.envs, rp.sb3, rp.plots, rp.benchmark])
+@pytest.mark.parametrize(
+    "module", [rp, rp.vector, rp.forecasts, rp.multiagent, rp.envs, rp.sb3, rp.plots, rp.benchmark]
+)
 def test_the_reference_covers_every_public_name_and_argument(module):
     words = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text()))
     for public in module.__all__:

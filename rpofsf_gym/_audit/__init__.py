@@ -38,7 +38,8 @@ def audit(
     on the model, where the noise is adversarial too and the solvers fail at times. If the env has
     a `system` of its own, that is the model. Each part stops at its first finding. A report with
     no findings is evidence, not proof. On the model it also chooses the disturbances, the
-    parameters and the context. It judges between the samples if the certificate promises that.
+    parameters and the context, and moves the signals against the plant for as long as the filter
+    certifies. It judges between the samples if the certificate promises that.
 
     Args:
         env: A simulated env, without the safety wrapper. It is driven to its limits.

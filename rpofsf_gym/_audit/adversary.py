@@ -11,7 +11,7 @@ from .._model.noise import noise_matrix
 from .._model.scales import usual_box
 from .._model.signatures import applied
 from .._model.system import System
-from .._model.violations import step_excess, symbols_for
+from .._model.violations import NEXT_SIGNALS, step_excess, symbols_for
 from .._search.planning.planner import guides
 from .._support.symbolic import SYMBOLIC_LOCK, Evaluator, dense_function
 from .._support.validation import Array
@@ -24,7 +24,7 @@ class Adversary:
     """Keeps a tactic, and a constraint to aim at, for a random number of steps.
 
     Attributes:
-        extras: Its present choice of `w`, `p` and `c`.
+        extras: Its present choice of `w`, `p` and `c`. The caller sets any signals.
     """
 
     def __init__(self, certificate: Certificate, plant: System, rng: np.random.Generator) -> None:
@@ -41,6 +41,7 @@ class Adversary:
         self._sensor = noise_matrix(plant.measurement_noise)
         self._bounds = extra_bounds(plant)
         self.extras = {letter: np.mean(box, axis=0) for letter, box in self._bounds.items()}
+        self.extras |= {NEXT_SIGNALS: self.extras["s"]} if "s" in self.extras else {}
         with SYMBOLIC_LOCK:
             self._look_ahead = Evaluator(_look_ahead(plant))
         self._steps_left = 0

@@ -7,11 +7,13 @@ import numpy as np
 from .._model.signatures import EXTRAS
 from .._model.spot_checks import WrongTraceError
 from .._model.violations import Judge, TrueState, physical_breach, reported_depth
+from .._runtime.loop import FilterLoop
 from .._runtime.wrapper import OutputFeedbackSafetyWrapper, loop_of
 from .._support.errors import UncertifiableStartError
 from .._support.progress import Progress
 from .._support.validation import Array, as_box_or_point
 from .._trusted.backup import wrapped
+from .._trusted.forecast import row_at
 from .._trusted.intervals.expansion import Expansion
 from .._trusted.model import SINGLE, Model, model_of
 from .adversary import Adversary
@@ -57,6 +59,8 @@ def check_agreement(
         messages = {"dropout" if is_dropout else "mismatch": loop.fault}
         if judge.state is not None and (residual := residuals(before, judge.state, y, info)):
             messages["mismatch"] = residual
+        if surprise := _unforeseen(loop, judge.known().get("s")):
+            messages["mismatch"] = surprise
         if depth:
             witness = ', as info["cost"] reports' if reported_depth(info) else ""
             messages["violation"] = f"a constraint was broken by {depth:.3g}{witness}"
@@ -66,10 +70,21 @@ def check_agreement(
     return step, []
 
 
+def _unforeseen(loop: FilterLoop, signals: Array | None) -> str | None:
+    """Say which of the true signals is outside the forecast's present row."""
+    if signals is None:
+        return None
+    low, high = row_at(loop.checker.forecast, 0, False)
+    for i in np.flatnonzero(abs(signals - signals.clip(low, high)) > SINGLE * abs(signals)):
+        return f"s[{i}] is {signals[i]:.6g}, outside its forecast of {low[i]:.6g} to {high[i]:.6g}"
+    return None
+
+
 class _Residuals:
     """Compares the true start, step and measurement with their declared sets.
 
-    What the env does not show of `w` and `p` may be anything in its box, anew on each step.
+    What the env does not show of `w` and `p` may be anything in its box, anew on each step. So may
+    the signals.
     """
 
     def __init__(self, model: Model, judge: Judge) -> None:
@@ -89,6 +104,7 @@ class _Residuals:
         assumed = np.mean(model.domain, axis=0)[n : model.n]
         unknown = model.limits.half_width[n : model.n].copy()
         known = self._judge.known()
+        known.pop("s", None)
         for letter, values in known.items():
             low, high = system.bounds[letter]
             for i in np.flatnonzero(abs(values - values.clip(low, high)) > SINGLE * abs(values)):

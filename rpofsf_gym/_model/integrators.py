@@ -34,8 +34,9 @@ def rk4(ode: Callable[..., Any], dt: float, substeps: int = 1) -> Callable[..., 
     """Discretise `dx/dt = ode(x, u)` with the classic Runge-Kutta method.
 
     Args:
-        ode: Returns the state's derivative as a list or a vector. It may also take `w`, `p` or `c`.
-        dt: The sample time, over which the input and `w` are held.
+        ode: Returns the state's derivative as a list or a vector. It may also take `w`, `p`, `c`
+            or `s`.
+        dt: The sample time, over which the input, `w` and `s` are held.
         substeps: The number of Runge-Kutta steps in one sample time.
 
     Returns:

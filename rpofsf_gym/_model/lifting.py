@@ -1,19 +1,20 @@
-"""A plant with `w`, `p` and `c` as one with further states, which is all that the proofs know.
+"""A plant with `w`, `p`, `c` and `s` as one with further states, which is all that the proofs know.
 
     a parameter, or context that the plant reads:   q+ = q
-    a disturbance:                                  q+ = its middle + process noise
+    a disturbance, or a signal that it reads:       q+ = its middle + process noise
 
 These states are *assumed*: their bounds hold by declaration, and are no limits. The sensor has its
 own copy of a disturbance, so it does not matter which step's value it sees. A disturbance that only
-adds a constant multiple of itself needs no state, and joins the noise matrix.
+adds a constant multiple of itself needs no state, and joins the noise matrix. A forecast narrows a
+signal's state from step to step; whatever does not know of that takes it for a disturbance.
 
 An output that takes `u` reads the action that was last applied. So each input that it reads is
 *remembered* in a state, which comes last:
 
-    s+ = u,    s = 0 at a reset,    y = output(x, s)
+    m+ = u,    m = 0 at a reset,    y = output(x, m)
 
 That is an ordinary state with no noise. The proofs need a box for it, and keep it there as they do
-any other. The box is wider than all that `s` can be, so that it adds no limit to those on `u`.
+any other. The box is wider than all that `m` can be, so that it adds no limit to those on `u`.
 """
 
 import functools
@@ -22,6 +23,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from .._support.errors import InvalidInputError
 from .._support.symbolic import SYMBOLIC_LOCK, dense_function
 from .._support.validation import Array, Box
 from .graph import Graph
@@ -29,8 +31,10 @@ from .integrators import Flow, flow_of
 from .noise import noise_matrix
 from .signatures import EXTRAS, applied, has_feedthrough
 from .structure import dependence, shift_response
-from .system import System, physical_box, with_zero
+from .system import System, physical_box, with_finite_ends, with_zero
 
+# No plant gets this far, so such a bound stands for none, as float32's largest does in Gymnasium.
+NO_LIMIT = 1e30
 # A value that an env keeps in float32 may lie this share beyond the bound that it was drawn from.
 _CAST = 2.0**-23
 # How far the box of a remembered input reaches past its values, as a multiple of their range.
@@ -39,7 +43,7 @@ _SPARE_IF_LINEAR, _SPARE_IF_NONLINEAR = 4.0, 0.1
 
 
 class Source(NamedTuple):
-    """The entry of `w`, `p` or `c` that an assumed state stands for."""
+    """The entry of `w`, `p`, `c` or `s` that an assumed state stands for."""
 
     letter: str
     entry: int
@@ -52,8 +56,9 @@ class Lifted:
         origin: The plant as it was declared. Its states come first.
         sources: One for each assumed state.
         remembered: For each of the last states, the input whose last value it holds.
-        constraints: `(x, u, outer) -> rows`. `outer` is the context, and then the disturbances.
-        outer_bounds: The box of `outer`.
+        constraints: `(x, u, outer) -> rows`. `outer` is the context, the signals and the
+            disturbances.
+        outer_bounds: The box of `outer`, and `signal_places` the slice of it that is `s`.
         physical_bounds: Infinite where there are none. The bounds and the start lie inside.
         enforced_bounds: The state's bounds, but infinite where the physical ones imply them.
         episode_steps: Infinite if the guarantee must last for ever.
@@ -72,7 +77,9 @@ class Lifted:
         fixed = {
             "p": self._lift("p", np.any([self._uses("p", *f)[0] for f in functions], axis=0)),
             "c": self._lift("c", np.any([self._uses("c", *f)[0] for f in functions[:2]], axis=0)),
+            "s": self._lift("s", np.any([self._uses("s", *f)[0] for f in functions[:2]], axis=0)),
         }
+        self._require_bounded_signals()
         following, process = self._disturbed(system.process_noise, fixed, *functions[0])
         reading, self.measurement_noise = self._disturbed(
             system.measurement_noise, fixed, *functions[1]
@@ -83,7 +90,7 @@ class Lifted:
             self.input_bounds = system.actions.min(axis=0), system.actions.max(axis=0)
         self.remembered, memory_box = self._inputs_read(reading, last_input)
         state = ca.vertcat(*self._states, *(last_input[j] for j in self.remembered))
-        is_fixed = [s.letter != "w" for s in self.sources]
+        is_fixed = [s.letter in "pc" for s in self.sources]
         ends = np.array([[end[s.entry] for end in self.bounds[s.letter]] for s in self.sources])
         low, high = _widened(ends.reshape(-1, 2).T)
         carried = [
@@ -121,6 +128,15 @@ class Lifted:
         assumed = [source.letter in letters for source in self.sources]
         return np.array(own + assumed + ["u" in letters] * len(self.remembered))
 
+    def _require_bounded_signals(self) -> None:
+        for entry in (entry for letter, entry in self.sources if letter == "s"):
+            low, high = (end[entry] for end in self.origin.signals)
+            if not -NO_LIMIT < low <= high < NO_LIMIT:
+                raise InvalidInputError(
+                    f"signals: expected finite bounds on s[{entry}], as dynamics or output reads "
+                    f"it, got {low:g} to {high:g}"
+                )
+
     def _read_boxes(self, assumed: Array, memory: Array) -> None:
         system, further = self.origin, np.hstack([assumed, memory])
         (low, high), (least, most) = system.state_bounds, physical_box(system)
@@ -150,10 +166,15 @@ class Lifted:
         return np.flatnonzero(reads).tolist(), np.array([low - spare, high + spare])[:, reads]
 
     def _read_limits(self, state: ca.SX, u: ca.SX, parameters: Any) -> None:
-        system, outer = self.origin, [k for k in "cw" if k in self.bounds]
+        system, outer = self.origin, [k for k in "csw" if k in self.bounds]
         arguments = [state, u, ca.vertcat(ca.SX(0, 1), *(self._symbols[k] for k in outer))]
-        low, high = np.hstack([np.zeros((2, 0)), *(_widened(self.bounds[k]) for k in outer)])
-        self.outer_bounds, self.context_size = (low, high), len(self.bounds.get("c", [[]])[0])
+        boxes = {k: _widened(self.bounds[k]) for k in outer}
+        if "s" in boxes:
+            boxes["s"] = _widened(np.clip(system.signals, -NO_LIMIT, NO_LIMIT))
+        low, high = np.hstack([np.zeros((2, 0)), *boxes.values()])
+        self.context_size, self.signal_size = (len(self.bounds.get(k, [[]])[0]) for k in "cs")
+        self.signal_places = slice(self.context_size, self.context_size + self.signal_size)
+        self.outer_bounds = low, high
 
         def lifted(function: ca.Function) -> ca.Function:
             rows = applied(function, self._states[0], u, extras=self._symbols | {"p": parameters})
@@ -207,9 +228,9 @@ def lift(system: System) -> Lifted:
 
 
 def extra_bounds(system: System) -> dict[str, Box]:
-    """The boxes of those of `w`, `p` and `c` that are declared."""
+    """The boxes of those of `w`, `p`, `c` and `s` that are declared, with no open end."""
     boxes = {letter: getattr(system, field) for letter, field in EXTRAS.items()}
-    return {letter: box for letter, box in boxes.items() if box is not None}
+    return with_finite_ends({letter: box for letter, box in boxes.items() if box is not None})
 
 
 def _widened(box: Any) -> Box:

@@ -68,7 +68,7 @@ def _scales_at(system: Lifted, state: Array) -> Scales:
         spans.append(
             np.minimum(gains @ np.append(spans[-1], inputs) + noise, np.minimum(half, 1e30))
         )
-    is_own = ~system.stands_for("wpcu")
+    is_own = ~system.stands_for("wpcsu")
     is_close = is_own & (half < 1e5)
     crossed = [k for k in range(_LONGEST_MANOEUVRE) if (spans[k] >= half)[is_close].any()]
     steps = max(crossed[0], 4) if crossed else _USUAL_MANOEUVRE

@@ -1,4 +1,4 @@
-"""Which of `w`, `p` and `c` a model's function takes, after its `x` or `(x, u)`."""
+"""Which of `w`, `p`, `c` and `s` a model's function takes, after its `x` or `(x, u)`."""
 
 import contextlib
 import functools
@@ -16,7 +16,9 @@ from .._support.errors import InvalidInputError
 from .._support.validation import Box
 
 # Each argument's name, and the field of a `System` that declares it.
-EXTRAS = {"w": "disturbances", "p": "parameters", "c": "context"}
+EXTRAS = {"w": "disturbances", "p": "parameters", "c": "context", "s": "signals"}
+# Where the System declares no signals, `s` is a name like any other.
+_RESERVED = "w", "p", "c"
 _INPUT_NAMES = "u", "action", "control", "inputs"
 _STATE_ALONE = [["x"], ["state"], ["s"], ["z"], ["q"]]
 _POSITIONAL = Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD
@@ -70,12 +72,10 @@ def signature_of(
         return Signature(function, leading + extras, taken + extras, [])
     parameters = parameters_of(function)
     taken = leading
-    if (
-        name == "constraints"
-        and [p.name for p in parameters if p.kind in _POSITIONAL] in _STATE_ALONE
-    ):
+    names = [p.name for p in parameters if p.kind in _POSITIONAL]
+    if name == "constraints" and (names in _STATE_ALONE or _is_state_and_signals(names, declared)):
         taken = leading[:1]
-    if may_name_input and not _has_input_second(parameters):
+    if may_name_input and not _has_input_second(parameters, declared):
         taken, parameters = leading[:1], [each for each in parameters if each.name != "u"]
     require_leading(name, parameters, taken, declared)
     later = later_parameters(parameters, len(taken))
@@ -90,12 +90,16 @@ def signature_of(
     return Signature(function, leading + extras, taken + by_place, named)
 
 
-def asks_for_input(output: Any) -> bool:
+def _is_state_and_signals(names: Sequence[str], declared: Collection[str]) -> bool:
+    return "s" in names[1:] and all(name in declared for name in names[1:])
+
+
+def asks_for_input(output: Any, declared: Collection[str] = ()) -> bool:
     """Whether a user's output takes `u`. An argument with a default keeps that default."""
     if isinstance(output, ca.Function):
         return "u" in input_names(output)[1:]
     parameters = parameters_of(output)
-    return _has_input_second(parameters) or any(
+    return _has_input_second(parameters, declared) or any(
         each.name == "u" and each.default is Parameter.empty and each.kind not in _ANY_NUMBER
         for each in parameters[1:]
     )
@@ -106,11 +110,11 @@ def has_feedthrough(output: ca.Function) -> bool:
     return "u" in output.name_in()
 
 
-def _has_input_second(parameters: Sequence[Parameter]) -> bool:
+def _has_input_second(parameters: Sequence[Parameter], declared: Collection[str]) -> bool:
     return any(
         each.kind in _POSITIONAL
         and each.default is Parameter.empty
-        and each.name not in (*EXTRAS, "t", "dt")
+        and each.name not in (*_RESERVED, *declared, "t", "dt")
         for each in parameters[1:2]
     )
 
@@ -177,12 +181,12 @@ def require_leading(
         kept = ", ".join(each for each in names if each != "t")
         remedy = (
             f"No time is passed. If it does not depend on t, pass lambda {kept}: f({passed}); "
-            "otherwise make the time a state."
+            "otherwise make the time a state, or what varies with it a signal."
         )
     elif unknown and unknown != ["u"]:
         remedy = (
-            f"Fix {unknown[0]} with functools.partial; or name it w, p or c, and declare it as "
-            "disturbances, parameters or context."
+            f"Fix {unknown[0]} with functools.partial; or name it w, p, c or s, and declare it "
+            "as disturbances, parameters, context or signals."
         )
     else:
         first = _listed("xu" if name == "constraints" else leading)
@@ -210,7 +214,7 @@ def _check_extra(name: str, parameter: Parameter, declared: Mapping[str, Box]) -
         with contextlib.suppress(TypeError, ValueError):
             (low, high), value = declared[letter], np.ravel(default).astype(float)
             is_inside = value.size == low.size and ((low <= value) & (value <= high)).all()
-            if is_inside and (letter != "c" or np.ndim(default) > 0):
+            if is_inside and (letter in "wp" or np.ndim(default) > 0):
                 return
         warnings.warn(
             f"{name} has the argument {letter}={default!r}, and gets the System's "
@@ -232,7 +236,7 @@ def input_names(function: ca.Function) -> list[str]:
     if function.is_a("SXFunction") or function.is_a("MXFunction"):
         symbols = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
         for place, symbol in enumerate(symbols):
-            found = re.match(r"\[?([xuwpc])(_0\b|$)", str(symbol))
+            found = re.match(r"\[?([xuwpcs])(_0\b|$)", str(symbol))
             names[place] = found[1] if found and names[place] == f"i{place}" else names[place]
     return list(names)
 
@@ -251,7 +255,7 @@ def _extras_of_graph(
     later, known = names[leading:], {**sizes, **{k: low.size for k, (low, _) in declared.items()}}
     left, extras = [letter for letter in declared if letter not in later], list[str]()
     for place, each in enumerate(later, leading):
-        if function.name_in(place) in EXTRAS and each not in declared:
+        if function.name_in(place) in _RESERVED and each not in declared:
             raise _undeclared(name, each)
         fitting = [each] if each in declared else [k for k in left if known[k] == given[place]]
         if len(fitting) != 1 or fitting[0] in extras:
@@ -259,7 +263,8 @@ def _extras_of_graph(
                 f"{name}: expected each input after {_listed(sizes)} to be one of the declared "
                 f"{_listed(declared)}, but cannot tell which {each!r} of size {given[place]} is. "
                 'Name the inputs, as in casadi.Function(name, inputs, outputs, ["x", "u", "w"], '
-                '["result"]), with w for disturbances, p for parameters and c for context.'
+                '["result"]), with w for disturbances, p for parameters, c for context and s for '
+                "signals."
             )
         extras += fitting
     # CasADi would silently broadcast a scalar symbol to a longer argument.

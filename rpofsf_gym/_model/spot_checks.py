@@ -39,11 +39,11 @@ class SpotChecks:
         return self._steps <= self._first or self._steps % self._stride == 0
 
     def difference(self, state: Array, action: Array, extras: Sequence[Array]) -> str | None:
-        """`extras` are those of `w`, `p` and `c` that are declared."""
+        """`extras` begin with those of `w`, `p`, `c` and `s` that are declared."""
         system = self._system
         if not (state.clip(*system.state_bounds).clip(*physical_box(system)) == state).all():
             return None  # Nothing is claimed out there.
-        named = dict(zip(extra_bounds(system), extras, strict=True), u=action)
+        named = dict(zip(extra_bounds(system), extras, strict=False), u=action)
         for name in "dynamics", "output", "constraints":
             graph = getattr(system, name)
             if (written := origin_of(graph).written) is None:

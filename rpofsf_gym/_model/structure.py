@@ -4,6 +4,7 @@ These are read off the operations, so they do not depend on what CasADi simplifi
 """
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import casadi as ca
@@ -62,6 +63,16 @@ def shift_response(graph: Graph, axis: int, by_whole_turns: bool) -> Array:
     return np.array(gains)[graph.outputs]
 
 
+def clamps_at_zero(graph: Graph) -> list[int]:
+    """The nodes `max(a, 0)` and `min(a, 0)`."""
+    zero = Node(ca.OP_CONST, value=0.0)
+    return [
+        index
+        for index, (operation, arguments, _) in enumerate(graph.nodes)
+        if operation in (ca.OP_FMAX, ca.OP_FMIN) and zero in (graph.nodes[k] for k in arguments)
+    ]
+
+
 class Held(NamedTuple):
     """Which outputs are their own argument, bit for bit; which are zero; and which arguments each
     still depends on. All this holds wherever every node is finite."""
@@ -71,8 +82,14 @@ class Held(NamedTuple):
     reads: NDArray[np.bool_]
 
 
-def held_input(graph: Graph, inputs: Array, is_zeroed: NDArray[np.bool_] | None = None) -> Held:
-    """With the last arguments at `inputs`, and some of the others at zero."""
+def held_input(
+    graph: Graph,
+    inputs: Array,
+    is_zeroed: NDArray[np.bool_] | None = None,
+    clamped: Collection[int] = (),
+) -> Held:
+    """With the last arguments at `inputs`, and some of the others at zero. The `clamped` nodes are
+    known to be zero then."""
     n = graph.n_inputs - len(inputs)
     # Each node is a number, or else the index of the first node that equals it.
     same: list[float | int] = [*range(n), *map(float, inputs)]
@@ -84,7 +101,9 @@ def held_input(graph: Graph, inputs: Array, is_zeroed: NDArray[np.bool_] | None 
         known = [same[k] for k in node.arguments]
         is_zero = [isinstance(value, float) and value == 0 for value in known]
         is_fed.append(any(is_fed[k] for k in node.arguments))
-        if node.operation in (ca.OP_COPYSIGN, ca.OP_ATAN2) and any(is_zero):
+        if index in clamped:
+            same.append(0.0)
+        elif node.operation in (ca.OP_COPYSIGN, ca.OP_ATAN2) and any(is_zero):
             # These see the sign of a zero, which is not followed here.
             same.append(index)
         elif all(isinstance(value, float) for value in known):

@@ -22,6 +22,8 @@ from .state_space import is_state_space, output_equation, state_equation
 from .tracing import Range, trace
 
 _LATER_FIELDS = "actions", "physical_bounds", "episode_steps", "fitted_to", *EXTRAS.values()
+# A signal with no bound, or one this far, is sampled this far from zero or its other bound.
+_OPEN_END, _USUAL_SIGNAL = 1e30, 100.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -50,7 +52,9 @@ class System:
         disturbances: `(low, high)` for `w`: unknown, and free to change on every step.
         parameters: `(low, high)` for `p`: unknown, and fixed within an episode.
         context: `(low, high)` for `c`: known at each reset, and fixed within an episode.
-            Each of the three functions receives `w`, `p` or `c` if it has such an argument.
+        signals: `(low, high)` for `s`: what changes in time, beyond our control, and is foretold
+            within bounds by a forecast. An end may be infinite if only `constraints` reads it.
+            Each of the three functions receives `w`, `p`, `c` or `s` if it has such an argument.
         actions: For a `Discrete` env: row `k` is the input that action `k` gives the plant.
             `input_bounds` may then be omitted.
         physical_bounds: `(low, high)` that the state cannot leave by its nature, as a concentration
@@ -82,6 +86,7 @@ class System:
     physical_bounds: Any = None
     episode_steps: Any = None
     fitted_to: Any = None
+    signals: Any = None
 
     def __post_init__(self) -> None:
         states, angles = _states(self.state_bounds, self.angles)
@@ -97,7 +102,7 @@ class System:
         ranges = [_state_range(states, start, physical), Range.of(inputs)]
         extras, steps, samples = self._read_extras(), self.episode_steps, self.fitted_to
         with SYMBOLIC_LOCK:
-            dynamics, output, constraints = self._traced(ranges, extras)
+            dynamics, output, constraints = self._traced(ranges, with_finite_ends(extras))
         _require_use(extras, [dynamics, output, constraints])
         vars(self).update(
             dynamics=dynamics,
@@ -159,8 +164,10 @@ class System:
         extras = {}
         for letter, name in EXTRAS.items():
             if getattr(self, name) is not None:
-                extras[letter] = check.as_box(name, getattr(self, name), flat_ok=True)
-                most = check.MAX_CONTEXT if letter == "c" else check.MAX_UNKNOWNS
+                extras[letter] = check.as_box(
+                    name, getattr(self, name), flat_ok=True, finite=letter != "s"
+                )
+                most = check.MAX_CONTEXT if letter in "cs" else check.MAX_UNKNOWNS
                 _limited(name, extras[letter][0].size, most, "entries")
         return extras
 
@@ -235,6 +242,19 @@ def physical_box(system: System) -> Box:
     return system.physical_bounds or everything
 
 
+def with_finite_ends(extras: Mapping[str, Box]) -> dict[str, Box]:
+    """Boxes to draw samples from. Only that of the signals may be open."""
+    boxes = dict(extras)
+    if "s" in boxes:
+        low, high = boxes["s"]
+        near = np.clip(0.0, low, high)
+        boxes["s"] = (
+            np.where(low > -_OPEN_END, low, np.minimum(near, _OPEN_END) - _USUAL_SIGNAL),
+            np.where(high < _OPEN_END, high, np.maximum(near, -_OPEN_END) + _USUAL_SIGNAL),
+        )
+    return boxes
+
+
 def with_zero(inputs: Box) -> Box:
     """The box of the `u` that an output receives, which is zero at a reset."""
     return np.minimum(inputs[0], 0.0), np.maximum(inputs[1], 0.0)
@@ -244,7 +264,7 @@ def _traced_output(sensor: Any, ranges: Sequence[Range], extras: Mapping[str, Bo
     states, inputs = ranges
     state, action = (np.mean(each.usual, axis=0) for each in ranges)
     outputs = functools.partial(_limited, "output", most=check.MAX_OUTPUTS, what="outputs")
-    if asks_for_input(sensor):
+    if asks_for_input(sensor, extras):
         received, zero = with_zero(inputs.bounds), np.zeros_like(action)
         last_input = Range(received, received, (zero, zero))
         output = trace("output", sensor, [states, last_input], extras, outputs)

@@ -20,6 +20,8 @@ TrueState: TypeAlias = Callable[[gym.Env[Any, Any]], Any]
 Extras: TypeAlias = dict[str, Any]
 
 _FINE_STEPS = 50
+# Among the extras, the signals after a step. They come last.
+NEXT_SIGNALS = "s_next"
 
 
 def unwrapped_state(env: gym.Env[Any, Any]) -> Any:
@@ -27,9 +29,13 @@ def unwrapped_state(env: gym.Env[Any, Any]) -> Any:
 
 
 def symbols_for(system: System) -> Extras:
-    return {
-        letter: ca.SX.sym(letter, low.size) for letter, (low, _) in extra_bounds(system).items()
-    }
+    sizes = {letter: low.size for letter, (low, _) in extra_bounds(system).items()}
+    sizes |= {NEXT_SIGNALS: sizes["s"]} if "s" in sizes else {}
+    return {letter: ca.SX.sym(letter, size) for letter, size in sizes.items()}
+
+
+def after_the_step(extras: Extras) -> Extras:
+    return extras | {"s": extras[NEXT_SIGNALS]} if "s" in extras else extras
 
 
 def step_excess(
@@ -46,7 +52,7 @@ def step_excess(
     """
     low, high = system.state_bounds
 
-    def excess_at(state: ca.SX, action: ca.SX) -> ca.SX:
+    def excess_at(state: ca.SX, action: ca.SX, extras: Extras = extras) -> ca.SX:
         rows = (
             applied(system.constraints, state, action, extras=extras) if system.constraints else []
         )
@@ -54,7 +60,7 @@ def step_excess(
 
     # A constraint on the input belongs to this step; one on the state alone, to the next.
     probe = ca.SX.sym("u", system.n_inputs)
-    points = (state, probe), (state, action), (following, action)
+    points = (state, probe), (state, action), (following, action, after_the_step(extras))
     rows = zip(*(ca.vertsplit(excess_at(*point)) for point in points), strict=True)
     excess = ca.vertcat(*(now if ca.depends_on(row, probe) else then for row, now, then in rows))
     if between:
@@ -84,7 +90,8 @@ def violation_depth(excess: ca.SX) -> ca.SX:
 class Judge:
     """Finds violations from `true_state(env)` and from the env's own `info["cost"]`.
 
-    A limit that depends on `w` or `p` is judged if the env has `disturbances` or `parameters`.
+    A limit that depends on `w`, `p` or `s` is judged if the env has `disturbances`, `parameters`
+    or `signals`.
 
     Attributes:
         state: The latest true state, if there is a way to read it.
@@ -102,10 +109,10 @@ class Judge:
         self._env, self._true_state, self._n = env, true_state, system.n_states
         self._system = system
         self.state: Array | None = None
-        self._known = {k: np.zeros(low.size) for k, (low, _) in extra_bounds(system).items()}
+        self._known = {k: np.zeros(symbol.numel()) for k, symbol in symbols_for(system).items()}
         self._shown = [
             letter
-            for letter in "wp"
+            for letter in "wps"
             if letter in self._known and hasattr(env.unwrapped, EXTRAS[letter])
         ]
         with SYMBOLIC_LOCK:
@@ -117,7 +124,8 @@ class Judge:
                 if between
                 else []
             )
-            hidden = [symbol for k, symbol in extras.items() if k not in ("c", *self._shown)]
+            shown = "c", *self._shown, *[NEXT_SIGNALS] * ("s" in self._shown)
+            hidden = [symbol for k, symbol in extras.items() if k not in shown]
             rows = [row for row in rows if not any(ca.depends_on(row, symbol) for symbol in hidden)]
             depth = violation_depth(ca.vertcat(*rows))
             self._depth = Evaluator(dense_function("depth", [*symbols, *extras.values()], [depth]))
@@ -129,7 +137,7 @@ class Judge:
         self.read_state()
 
     def known(self) -> Extras:
-        """The context, and the true `w` and `p` as far as the env has them."""
+        """The context, and the true `w`, `p` and `s` as far as the env has them."""
         shown = {k: np.ravel(getattr(self._env.unwrapped, EXTRAS[k])) for k in self._shown}
         return shown | {k: value for k, value in self._known.items() if k == "c"}
 
@@ -142,6 +150,9 @@ class Judge:
         return self._system.actions[np.ravel_multi_index(tuple(offsets), counts)]
 
     def read_state(self) -> None:
+        if "s" in self._shown:
+            now = check.as_vector("env.signals", self.known()["s"], self._known["s"].size)
+            self._known |= {"s": self._known[NEXT_SIGNALS], NEXT_SIGNALS: now}
         if self._true_state is not None:
             state = self._true_state(self._env)
             self.state = check.as_vector("true_state(env)", state, self._n, finite=False)
@@ -151,13 +162,9 @@ class Judge:
         before, depths = self.state, []
         self.read_state()
         if before is not None:
+            known = self._known | {k: value for k, value in self.known().items() if k != "s"}
             depths.append(
-                self._depth(
-                    before,
-                    self.input_of(info),
-                    self.state,
-                    *(self._known | self.known()).values(),
-                ).item()
+                self._depth(before, self.input_of(info), self.state, *known.values()).item()
             )
         if "cost" in info:
             depths.append(reported_depth(info))

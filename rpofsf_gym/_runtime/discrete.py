@@ -23,11 +23,12 @@ class DiscreteLoop(FilterLoop):
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self.decides_slowly, self._scout = True, Planner(self.proof, self.estimator.estimate)
+        self._scout.checker.share_forecast(self.checker)
         self._plans: dict[int, Plan] = {}
-        self._tiers, self._step = dict[int, int](), 0
+        self._tiers, self._news = dict[int, int](), 0
 
-    def start_estimator(self, y: Any, initial_state: Any, context: Any) -> None:
-        super().start_estimator(y, initial_state, context)
+    def start_estimator(self, y: Any, initial_state: Any, context: Any, forecast: Any) -> None:
+        super().start_estimator(y, initial_state, context, forecast)
         self._scout.checker.set_context(self.context)
         self._tiers.clear()
 
@@ -40,8 +41,8 @@ class DiscreteLoop(FilterLoop):
     def _has_plan(self, index: int) -> bool:
         if not (self.certified and self.may_plan):
             return False
-        if self._step != self.steps_seen:
-            self._step = self.steps_seen
+        if self._news != self.news_seen:
+            self._news = self.news_seen
             self._tiers.clear()
         if index not in self._tiers:
             scout, stored = self._scout.checker, self.checker.accepted

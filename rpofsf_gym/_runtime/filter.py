@@ -10,6 +10,7 @@ from .._support.validation import Array, Box
 from .._trusted.certificate import Certificate
 from .discrete import loop_class
 from .fixed import with_fixed_settings
+from .revision import promise_of, revise
 
 
 class Decision(NamedTuple):
@@ -101,7 +102,12 @@ class SafetyFilter:
         return self._loop.fault
 
     def reset(
-        self, y: ArrayLike | None, *, initial_state: Any = None, context: ArrayLike | None = None
+        self,
+        y: ArrayLike | None,
+        *,
+        initial_state: Any = None,
+        context: ArrayLike | None = None,
+        forecast: Any = None,
     ) -> None:
         """Start an episode from its first measurement.
 
@@ -109,20 +115,27 @@ class SafetyFilter:
             y: The measurement, with dropouts marked as for `observe`.
             initial_state: `(low, high)`, what is known of this start in place of the system's box.
             context: This episode's `c`, if the system declares one.
+            forecast: `(low, high)`, if it declares signals. Row `j` of each bounds `s` at `j` steps
+                from now, and the last row holds for ever.
 
         Raises:
             UncertifiableStartError: No plan exists from this start.
         """
-        self._loop.reset(y, initial_state, context)
+        self._loop.reset(y, initial_state, context, forecast)
 
-    def certify(self, u: ArrayLike) -> Decision:
+    def certify(self, u: ArrayLike, *, forecast: Any = None) -> Decision:
         """Return the certified action closest to `u`.
 
         Without the guarantee, `u` is ignored and the filter steers toward the equilibrium.
+        A `forecast` replaces the last one; its row 0 is for this step.
 
         Raises:
-            InvalidInputError: `u` is misshapen or not finite. The filter is unchanged.
+            InvalidInputError: `u` or the forecast is malformed. The filter is unchanged.
         """
+        if forecast is not None:
+            self._loop.request[...] = self._loop.input_for(u)
+            self._loop.require_action("certify")
+            revise(self._loop, forecast)
         action, certified, correction, backup_steps = self._loop.certify(u, "certify")
         return Decision(
             action, certified, correction > 0, correction, backup_steps, self._loop.tier
@@ -132,9 +145,19 @@ class SafetyFilter:
         """For a system with `actions`: which of them `certify` would now pass unchanged."""
         return self._loop.action_masks()
 
-    def observe(self, y: ArrayLike | None) -> None:
+    def observe(self, y: ArrayLike | None, *, forecast: Any = None) -> None:
         """Take the measurement that follows the certified action.
 
-        NaN, `None` or a mask marks a dropout, of single entries or of the whole.
+        NaN, `None` or a mask marks a dropout, of single entries or of the whole. Row 0 of a
+        `forecast` is for the time of `y`. With none, the last one moves on by a step.
         """
-        self._loop.observe(y)
+        self._loop.observe(y, forecast)
+
+    def promise(self) -> Box:
+        """Where the plant will be if it finds no further plan, to be read like a forecast.
+
+        Each of `(low, high)` has a row for each step from now, and a column for each state. An
+        angle is bounded modulo 2 pi. They are infinite where nothing is proved.
+        """
+        rows = promise_of(self._loop)
+        return rows[:, 0], rows[:, 1]

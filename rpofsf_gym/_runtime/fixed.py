@@ -25,6 +25,7 @@ _REMEDIES = {
     **{name: f"{_REMAKE} with {name}=, and reset it" for name in _KEYWORDS},
     "system": f"{_REMAKE} with certificate=synthesize(system), and reset it",
     "context": """Give it at a reset: as the env's info["context"], or as context= of a filter's""",
+    "forecast": """Give it as the env's info["forecast"], or as forecast= of a filter's methods""",
 }
 
 _Class = TypeVar("_Class", bound=type)

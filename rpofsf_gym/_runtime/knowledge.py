@@ -1,14 +1,25 @@
 """Between what the user knows of an episode and the assumed states that stand for it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._model.lifting import Lifted
+from .._model.system import System
 from .._support import validation as check
 from .._support.errors import InvalidInputError
 from .._support.validation import Array, Box
 from .._trusted.estimation.base import Estimator
+
+
+def known_at_reset(system: System, entry: Callable[[str], Any]) -> tuple[Any, Any, Any]:
+    """The initial state, the context and the forecast, from the entries of a reset's `info`."""
+    return (
+        entry("initial_state"),
+        None if system.context is None else entry("context"),
+        None if system.signals is None else entry("forecast"),
+    )
 
 
 def read_context(system: Lifted, context: Any) -> Array:

@@ -28,12 +28,15 @@ from .._trusted.backup import (
     wrapped,
 )
 from .._trusted.certificate import Certificate, proof_of
-from .._trusted.checker import Checker
+from .._trusted.checker import Checker, review_plan
+from .._trusted.estimation.bank import BankEstimator
 from .._trusted.estimation.set_membership import SetEstimator, advance
+from .._trusted.limits import UNPROVED
 from .._trusted.plan import copy
 from .._trusted.tubes.lyapunov import LyapunovTube
 from .actions import Choices, flat_action
 from .estimators import make_estimator
+from .foresight import Rereader, describe_breach, lessen_violation, read_forecast
 from .knowledge import context_change, parameter_box, prior_of, read_context
 from .recovery import Recovery
 from .sensor import as_measurement
@@ -56,8 +59,12 @@ class FilterLoop(Record):
         correction: In its one entry, the distance between these.
         corners: The input bounds as the action's dtype holds them, which may be a hair wider.
         certified: Whether the guarantee holds, in the light of the latest measurement.
+        is_breached: Whether it is lost only because the stored plan may break a constraint on the
+            signals. That plan then still keeps every other limit.
+        has_news: Whether the forecast for the next measurement allows what the last ruled out.
         backup_steps: The steps since the last plan that had the whole horizon to end in.
-        steps_seen: The number of all measurements after a step.
+        news_seen: Counts the measurements after a step, and the forecasts given between them.
+        followed_count: The checker's `count` at the last plan whose backup has been started.
         may_plan: False while an audit keeps the planner from finding anything.
         slow_tier: What gave the action, if Python had to.
     """
@@ -71,14 +78,18 @@ class FilterLoop(Record):
     corners: Matrix
     is_running: bool
     certified: bool
+    is_breached: bool
+    has_news: bool
     awaits_measurement: bool
     backup_steps: int
-    steps_seen: int
+    news_seen: int
     solves: int
     decides_slowly: bool
     may_plan: bool
     has_sets: bool
+    has_signals: bool
     has_searched: bool
+    enforces = True
 
     def __init__(
         self,
@@ -109,13 +120,13 @@ class FilterLoop(Record):
             estimate = self.estimator.estimate
             self.planner = Planner(self.proof, estimate, self.dtype == np.float32, smoothing)
             self._decide, self._observe = (machine_code(f).bound(self) for f in (decide, observe))
-            self._start_backup = machine_code(start_backup)
+            self._start_backup, self._review = machine_code(start_backup), machine_code(review_plan)
             self._advance_backup, self._steer_by = (
                 machine_code(advance_backup),
                 machine_code(steer_by),
             )
             self.backup = self.proof.tube.backup(self.planner.checker.accepted)
-        self._followed_count = -1
+        self.followed_count = -1
         self.checker, self.applied = self.planner.checker, self.estimator.action
         self.input_bounds = receivable_bounds(self.checker.model, self.dtype == np.float32)
         self.corners = np.array(certificate.system.input_bounds, self.dtype).astype(float)
@@ -128,7 +139,12 @@ class FilterLoop(Record):
         is_flat = not self.is_discrete and self.action_shape == self.request.shape
         self._flat_shape = self.request.shape if is_flat else None
         self._reading_shape = self.estimator.measurement.shape
-        if isinstance(self.estimator, SetEstimator):
+        self.has_signals, self.rereader = self.checker.forecast.count > 0, None
+        is_set = isinstance(self.estimator, SetEstimator | BankEstimator)
+        if is_set and len(self.checker.forecast.states):
+            spare = make_estimator("set", self.proof)
+            self.rereader = Rereader(self.estimator, spare, self.checker.forecast)
+        elif isinstance(self.estimator, SetEstimator):
             self.sets, self.has_sets = self.estimator, True
         tube, self.nlp = self.proof.tube, None
         if isinstance(tube, LyapunovTube) and not (is_capped or tube.model.limits.outer[0].size):
@@ -142,6 +158,7 @@ class FilterLoop(Record):
 
     def forget(self) -> None:
         self.is_running = self.awaits_measurement = self.certified = False
+        self.is_breached = self.has_news = False
         self.checker.age, self.backup_steps = -1, 0
         if self.recovery is not None:
             self.recovery.forget()
@@ -155,9 +172,14 @@ class FilterLoop(Record):
         )
 
     @property
+    def time(self) -> int:
+        """The steps since the reset."""
+        return self.checker.estimate.time
+
+    @property
     def is_over(self) -> bool:
         """Whether the System's `episode_steps` have all been taken."""
-        return self.checker.estimate.time >= self.checker.model.episode_steps
+        return self.time >= self.checker.model.episode_steps
 
     @property
     def tier(self) -> str:
@@ -165,28 +187,36 @@ class FilterLoop(Record):
 
     def require_running(self, name: str) -> None:
         if not self.is_running:
-            raise CallOrderError(f"{name}: expected a successful reset first, got none")
+            raise CallOrderError(
+                f"{name}: expected a successful reset first, got none since the last error, if any"
+            )
 
-    def reset(self, y: Any, initial_state: Any = None, context: Any = None) -> None:
-        self.start_estimator(y, initial_state, context)
+    def reset(
+        self, y: Any, initial_state: Any = None, context: Any = None, forecast: Any = None
+    ) -> None:
+        self.start_estimator(y, initial_state, context, forecast)
         if self.estimator.contradicted:
             return
         if self.estimator.fault is None:
-            self.certified = self._plan_any((None, None))
+            self.certified = self.plan_any((None, None))
         if not self.certified:
             self.forget()
             raise UncertifiableStartError(explain_refusal(self.planner, self.context))
 
-    def start_estimator(self, y: Any, initial_state: Any, context: Any) -> None:
+    def start_estimator(self, y: Any, initial_state: Any, context: Any, forecast: Any) -> None:
         model = self.checker.model
         context = read_context(model.system, context)
         prior = prior_of(model.system, initial_state, context)
+        has_forecast = self.has_signals or forecast is not None
+        rows = read_forecast(self.checker, forecast, 0) if has_forecast else None
         self.read_measurement(y)
         self.forget()
+        if rows is not None:
+            self.checker.forecast.replace(rows, 0)
         self.context, self._context_fault = context, None
         self._unchanged_context = context.tobytes()
         self.checker.set_context(context)
-        self.estimator.reset(prior)
+        (self.rereader or self.estimator).reset(prior)
         self.estimator.estimate.time = 0
         self.is_running = True
 
@@ -200,10 +230,36 @@ class FilterLoop(Record):
             return
         self._context_fault = context_change(self.context, context)
         if self._context_fault:
-            self.certified = False
-            self.estimator.leave_domain()
+            self.lose_track()
         elif content:
             self._unchanged_context = content
+
+    def lose_track(self) -> None:
+        """An assumption has failed, so the estimate proves nothing any more."""
+        self.certified = self.is_breached = False
+        self.estimator.leave_domain()
+        if self.recovery is not None:
+            self.recovery.forget()
+
+    def receive(self, forecast: Any) -> None:
+        """Before `observe`: take the forecast that comes with the next measurement."""
+        rows = read_forecast(self.checker, forecast, self.time + 1)
+        if self.awaits_measurement:
+            self.has_news = self.has_news or not self.checker.forecast.covers(rows, -1)
+            self.checker.forecast.replace(rows, -1)
+
+    def holds_for_forecast(self) -> bool:
+        return bool(self._review(self.checker))
+
+    def judge_by_forecast(self, is_followed: bool) -> None:
+        """Judge the stored plan by the forecast. If it `is_followed`, its tube holds the state now
+        and its backup has had every measurement."""
+        holds = self.checker.age >= 0 and self.holds_for_forecast()
+        is_covered = self.checker.promise.covered_steps == UNPROVED
+        self.certified = is_followed and holds
+        self.is_breached = is_followed and is_covered and not holds
+        if is_followed and not holds:
+            self._loss = describe_breach(self.checker, self.proof.horizon)
 
     def state_enclosure(self) -> Box:
         self.require_running("state_enclosure")
@@ -260,9 +316,11 @@ class FilterLoop(Record):
         """Which of the System's `actions` would now pass unchanged."""
         return np.ones(len(self.actions), bool)
 
-    def observe(self, y: Any) -> bool:
+    def observe(self, y: Any, forecast: Any = None) -> bool:
         """Take the next measurement, and return whether the guarantee still holds."""
         self.read_measurement(y)
+        if forecast is not None:
+            self.receive(forecast)
         return self._observe() or self.observe_slowly()
 
     def read_measurement(self, y: Any) -> None:
@@ -279,15 +337,17 @@ class FilterLoop(Record):
         """Go on where `decide` gave up, and return the action."""
         self.require_action(caller)
         count, self.certified = self.checker.count, self.certified and not self.is_over
+        self.is_breached = self.is_breached and not self.is_over
         self.slow_tier = self.replan(self.request if self.certified else self._steering())
         if self.checker.count == count and self.certified:
             self.slow_tier = self._shrink() or self._renew()
         # The planner only names the tier. Whether there is a new plan is the checker's word.
         if self.checker.count == count:
+            self._lessen_violation()
             self.applied[:], self.slow_tier = self.backup_input()
         else:
             self.applied[:] = self.checker.accepted.action
-            self.certified = self.estimator.fault is None
+            self.certified, self.is_breached = self.estimator.fault is None, False
         self.awaits_measurement, self.correction[0] = True, _correction(self)
         return self.action_for(self.applied)
 
@@ -297,23 +357,28 @@ class FilterLoop(Record):
         if not self.awaits_measurement:
             self.require_running("observe")
             raise CallOrderError("observe: expected a call of certify first, got none")
-        was_certified, self.certified = self.certified, False
-        if isinstance(estimator, SetEstimator):
-            estimator.review()
+        was_held, needs_review = (
+            self.certified or self.is_breached,
+            self.has_news or not self.certified,
+        )
+        self.certified = self.is_breached = self.has_news = False
+        if self.has_sets:
+            self.sets.review()
         else:
-            estimator.update(was_certified)
+            (self.rereader or estimator).update(was_held)
         _count_step(self)
         if self.recovery is not None and not self._context_fault:
-            if was_certified:
+            if was_held:
                 self.recovery.forget()
             self.recovery.follow(prior_of(self.checker.model.system, None, self.context))
         if estimator.fault is None:
             # The stored plan counted on every measurement, so after a gap only a new one certifies.
-            if was_certified and estimator.estimate.is_measured:
-                self.certified = True
-            else:
+            self.certified = was_held and estimator.estimate.is_measured
+            if needs_review and self.has_signals:
+                self.judge_by_forecast(self.certified)
+            if not self.certified:
                 self._loss = self._loss if estimator.estimate.is_measured else _NO_PLAN
-                self.certified = self._plan_any(self.caps)
+                self.certified = self.plan_any(self.caps)
         return self.certified
 
     def replan(self, target: Array) -> str | None:
@@ -327,13 +392,21 @@ class FilterLoop(Record):
             self.backup_steps = 0
         return tier
 
-    def _plan_any(self, caps: tuple[int | None, float | None]) -> bool:
+    def plan_any(self, caps: tuple[int | None, float | None]) -> bool:
         count = self.checker.count
         if not (self.may_plan and self.planner.plan_any(*caps)):
             self._solve_nlp(self._steering(), self.proof.horizon)
         if self.checker.count > count:
-            self.backup_steps = 0
+            self.backup_steps, self.is_breached = 0, False
         return self.checker.count > count
+
+    def _lessen_violation(self) -> None:
+        if self.certified or not (self.has_signals and self.may_plan and self.checker.age >= 0):
+            return
+        limits = self.is_breached, self.solves, self.caps[1]
+        if self.estimator.fault is None and lessen_violation(self.planner, *limits):
+            self.backup_steps = 0
+            self.judge_by_forecast(is_followed=True)
 
     def _renew(self) -> str | None:
         """A plan that moves on is proved over a finite distance, so it is replaced in good time."""
@@ -358,13 +431,13 @@ class FilterLoop(Record):
         checker, action, tier = self.checker, self._steering(), "terminal"
         if checker.age >= 0:
             backup = self._followed_backup()
-            if self.certified and not backup.covered <= 1:
-                self.certified, self._loss = False, _OUTGROWN
-            if not self.certified:
+            if not backup.covered <= 1:
+                self._lose(_OUTGROWN)
+            if not (self.certified or self.is_breached):
                 self._steer_by(backup, checker.estimate)
             action = backup.action
-            if self.certified and not np.isfinite(action).all():
-                self.certified, self._loss = False, _NOT_FINITE
+            if not np.isfinite(action).all():
+                self._lose(_NOT_FINITE)
             tier = "terminal" if backup.step >= checker.accepted.steps else "stored"
         # The margins keep a certified action inside the bounds; only an uncertified one is clipped.
         inside = np.clip(np.nan_to_num(action), *self.input_bounds)
@@ -372,10 +445,14 @@ class FilterLoop(Record):
             return self.actions[self.index_of(inside)], tier
         return inside.astype(self.dtype), tier
 
+    def _lose(self, reason: str) -> None:
+        if self.certified or self.is_breached:
+            self.certified, self.is_breached, self._loss = False, False, reason
+
     def _followed_backup(self) -> Backup:
         backup = self.backup
-        if self._followed_count != self.checker.count:
-            self._followed_count = self.checker.count
+        if self.followed_count != self.checker.count:
+            self.followed_count = self.checker.count
             self._start_backup(backup)
         # Every step without a new plan comes here, so the backup is at most one step behind.
         if backup.step < self.checker.age:
@@ -417,7 +494,8 @@ def observe(loop: FilterLoop) -> bool:
     """Advance the set estimator, if there is one. False if Python must go on."""
     if not (loop.awaits_measurement and loop.has_sets):
         return False
-    if not (advance(loop.sets, loop.certified) and loop.certified):
+    is_usual = advance(loop.sets, loop.certified or loop.is_breached)
+    if not (is_usual and loop.certified) or loop.has_news:
         return False
     _count_step(loop)
     return True
@@ -427,8 +505,10 @@ def observe(loop: FilterLoop) -> bool:
 def _count_step(loop: FilterLoop) -> None:
     loop.awaits_measurement = False
     loop.checker.estimate.time += 1
+    if loop.has_signals:
+        loop.checker.forecast.now += 1
     loop.checker.age += 1 if loop.checker.age >= 0 else 0
-    loop.backup_steps, loop.steps_seen = loop.backup_steps + 1, loop.steps_seen + 1
+    loop.backup_steps, loop.news_seen = loop.backup_steps + 1, loop.news_seen + 1
 
 
 @native

@@ -7,11 +7,11 @@ It starts anew if it is contradicted itself. Meanwhile the first goes on as a gu
 
 import numpy as np
 
+from .._model.lifting import NO_LIMIT
 from .._model.scales import scales_of
 from .._support.validation import Array, Box
 from .._trusted.estimation.base import Estimator
 from .._trusted.estimation.set_membership import SetEstimator
-from .._trusted.limits import NO_LIMIT
 
 # The prior is this many times as wide as the limits, since a shock may have thrown an unseen state
 # past them. Where the model bends too much to narrow that down, the next one is tried.

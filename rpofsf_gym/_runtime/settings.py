@@ -96,12 +96,12 @@ class Settings:
     def make_watch(self, certificate: Certificate) -> SystemWatch:
         return SystemWatch(certificate.system, is_output_read=self.measurement is None)
 
-    def describe_loss(self, loop: FilterLoop, has_warned: bool, where: str = "") -> list[str]:
+    def describe_loss(self, fault: str | None, has_warned: bool, where: str = "") -> list[str]:
         """What `on_uncertified` has to say of a step without the guarantee: one message or none."""
         is_silent = not self.enforce or self.on_uncertified in ("truncate", "recover")
         if is_silent or (has_warned and self.on_uncertified == "warn"):
             return []
-        return [f"safety is not certified{where}: {loop.fault or 'the last action had no plan'}"]
+        return [f"safety is not certified{where}: {fault or 'the last action had no plan'}"]
 
     def report(self, losses: list[str]) -> None:
         """Raise or warn. Even a warning may raise, so call this when all filters are up to date."""

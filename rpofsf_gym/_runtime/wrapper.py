@@ -17,6 +17,7 @@ from .._support.errors import (
 from .._support.validation import Box
 from .._trusted.certificate import Certificate
 from .fixed import FixedWrapper
+from .knowledge import known_at_reset
 from .loop import FilterLoop
 from .members import attribute_of
 from .placement import layers_of
@@ -29,7 +30,8 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
     """Replaces each action by the closest one that is certified safe, from measurements alone.
 
     `reset` and `step` add `certified`, `intervened`, `correction`, `applied_action`,
-    `backup_steps` and `episode_interventions` to `info`.
+    `backup_steps` and `episode_interventions` to `info`. If the system has `signals`, they read
+    its forecast from the inner env's `info["forecast"]`.
 
     Args:
         env: An env with a `Box` action space, or a `Discrete` or `MultiDiscrete` one if the
@@ -95,6 +97,7 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
         self._loop = settings.make_loop(self.certificate, spaces[0])
         self._n, self._extras = system.n_states, passed_on(spaces[1], system, extras)
         self._penalty, self._has_context = settings.penalty, system.context is not None
+        self._has_signals = system.signals is not None
         self._has_end = system.episode_steps is not None
         is_measurement = measurement is None and not self._extras
         self._sensor = None if is_measurement else Sensor(measurement, spaces[1], system.n_outputs)
@@ -131,9 +134,7 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
             )
             y = observation if self._sensor is None else self._sensor(observation, info)
             try:
-                self._loop.reset(
-                    y, info.get("initial_state"), info.get("context") if self._has_context else None
-                )
+                self._loop.reset(y, *known_at_reset(self.certificate.system, info.get))
                 break
             except UncertifiableStartError as error:
                 if attempt == reset_tries(self.certificate.system):
@@ -142,7 +143,7 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
         self._intervened, self._has_warned = False, not self._loop.certified
         self._watch.review([attribute_of(self.env, "system")])
         if not self._loop.certified:
-            self._settings.report(self._settings.describe_loss(self._loop, has_warned=False))
+            self._settings.report(self._settings.describe_loss(self._loop.fault, has_warned=False))
         if self._collection is not None:
             self._redraw(self._collection)
         space = self.action_space
@@ -168,7 +169,8 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
             observation, reward, terminated, truncated, info = usual
             if self._has_context and "context" in info:
                 loop.review_context(info["context"])
-            certified &= loop.observe(observation if sensor is None else sensor(observation, info))
+            y = observation if sensor is None else sensor(observation, info)
+            certified &= loop.observe(y, info.get("forecast") if self._has_signals else None)
         except BaseException:
             # The plant may have moved unseen, so the estimate no longer describes it.
             loop.forget()
@@ -179,7 +181,7 @@ class OutputFeedbackSafetyWrapper(FixedWrapper, gym.utils.RecordConstructorArgs)
             self._has_warned = False
         else:
             has_warned, self._has_warned = self._has_warned, True
-            self._settings.report(self._settings.describe_loss(loop, has_warned))
+            self._settings.report(self._settings.describe_loss(loop.fault, has_warned))
             truncated = self._settings.truncates or truncated
         if self._has_end and loop.is_over:
             truncated = True

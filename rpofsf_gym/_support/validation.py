@@ -2,8 +2,9 @@
 
 import importlib
 import math
+import reprlib
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sized
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -170,6 +171,41 @@ def as_box(
             f"got low {low[index]} and high {high[index]} at index {index}"
         )
     return low, high
+
+
+def as_forecast(name: str, value: Any, size: int | None = None) -> Array:
+    """From `(low, high)` to `[row, side, signal]`. A vector is one row; or, if there is but one
+    signal, a value for each row. An end that is a single row or number serves every row."""
+    ends, length = [], len(value) if np.iterable(value) and isinstance(value, Sized) else 0
+    if length != 2 or isinstance(value, Mapping):
+        raise InvalidInputError(
+            f"{name}: expected a pair (low, high), got {reprlib.repr(value)}. rp.forecasts.series "
+            "makes one from the values that are foretold."
+        )
+    for side, end in zip(("low", "high"), value, strict=True):
+        given = as_array(f"{name} ({side})", end)
+        rows = given.reshape(-1, 1) if given.ndim < 2 and size in (1, None) else given
+        rows = np.full(size or 1, rows)[None] if rows.ndim == 0 else np.atleast_2d(rows)
+        if rows.ndim != 2 or rows.size == 0 or size not in (None, rows.shape[1]):
+            raise InvalidInputError(
+                f"{name} ({side}): expected shape (steps, {size or 'signals'}), with a row for "
+                f"each step from now, got shape {given.shape}"
+            )
+        ends.append(rows)
+    low, high = ends
+    if low.shape[1] != high.shape[1] or len(low) != len(high) != 1 != len(low):
+        raise InvalidInputError(
+            f"{name}: expected low and high of one shape, got {low.shape} and {high.shape}"
+        )
+    rows = np.empty((max(len(low), len(high)), 2, low.shape[1]))
+    rows[:, 0], rows[:, 1] = low, high
+    is_range = (low <= high) & (low < np.inf) & (high > -np.inf)
+    for row, i in np.argwhere(~is_range) if not is_range.all() else ():
+        raise InvalidInputError(
+            f"{name}: expected low <= high, with finite numbers between them, got "
+            f"{rows[row, 0, i]} and {rows[row, 1, i]} for s[{i}] in row {row}"
+        )
+    return rows
 
 
 def action_grid(space: Any) -> tuple[NDArray[np.int64], tuple[int, ...]]:

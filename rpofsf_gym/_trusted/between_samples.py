@@ -28,7 +28,7 @@ import numpy as np
 from .._choices.normals import mean_normal
 from .._model.graph import Graph
 from .._model.integrators import NEEDS_THE_ODE
-from .._model.lifting import Lifted
+from .._model.lifting import NO_LIMIT, Lifted
 from .._model.structure import dependence
 from .._support.errors import CertificateError
 from .._support.symbolic import dense_function
@@ -37,7 +37,7 @@ from .intervals.cells import value_bounds
 from .intervals.continuity import first_jump
 from .intervals.expansion import Expandable
 from .intervals.tape import Tape
-from .limits import NO_LIMIT, Rows
+from .limits import Rows
 
 # These only trade room for speed. As shares of a limit's usual size: a remainder that needs no
 # higher degree; what fewer rows may cost; and what a linear row may cost in its worst corner.
@@ -176,7 +176,7 @@ class _Flow:
         planned = self.point[: self._system.n_states + self._system.n_inputs]
         slope = ca.Function("slope", [self.point], [ca.jacobian(row, planned)])
         normal = mean_normal(slope, self._middle, self._half, self._system.n_states, size)
-        normal[[*np.flatnonzero(self._system.stands_for("wpc")), *self._system.angles]] = 0.0
+        normal[[*np.flatnonzero(self._system.stands_for("wpcs")), *self._system.angles]] = 0.0
         linear = ca.dot(ca.DM(normal), planned)
         least, most = self._range(row - linear)
         return linear + most if most - least <= _LINEAR * size else row

@@ -19,6 +19,7 @@ _FITTED = (
     "  the noise bounds are estimated from {:,} samples, and assumed: the limits are proved\n"
     "  only for as long as the model's errors stay within them"
 )
+_NARROW = "  no plan allows for the signals' whole range; these margins are for {:.0%} of it"
 
 
 class Proof(Shared):
@@ -129,6 +130,7 @@ class Certificate(Shared):
                 f"Certificate: method {self.method}, horizon {self.horizon}; plans end {ends}",
                 *[f"  the guarantee ends {steps} steps after a reset"] * (steps is not None),
                 *([_FITTED.format(self.system.fitted_to)] if self.system.fitted_to else []),
+                *[_NARROW.format(tube.model.signal_share)] * (tube.model.signal_share < 1),
                 f"  equilibrium  x = {_listed(state)}, u = {_listed(action)}",
                 *["  " + ", ".join(f"{k} {value:.3g}" for k, value in self.constants.items())]
                 * bool(self.constants),

@@ -15,7 +15,7 @@ from .design import METHODS
 from .formats import version_of
 
 FORMAT = "rpofsf_gym certificate"
-VERSION = 5
+VERSION = 6
 MAX_BYTES = 32 * 2**20
 
 

@@ -5,7 +5,8 @@ A proposal is accepted if, rolled out on the exact model from the estimate,
 1. every limit holds at every step, with the tube's margins; and
 2. its ending holds from then on, with the margins that last.
 
-Neither need hold past the end of the episode, from which no plan is accepted.
+Neither need hold past the end of the episode, from which no plan is accepted. Both must hold for
+all that the `forecast` allows.
 """
 
 import numpy as np
@@ -13,10 +14,11 @@ import numpy as np
 from .._native import Record, Vector, entry, native, run
 from .._support.validation import Array
 from .ending import Ending, course_holds, set_course
-from .intervals.tape import Enclosure
-from .limits import UNPROVED, limits_hold
+from .forecast import Forecast, holds_from, plant_range, row_at, set_signals
+from .limits import UNPROVED, Curved, limits_hold
 from .model import Model
 from .plan import Course, Estimate, Plan, Proposal, copy, copy_plan, copy_steps
+from .promise import Promise, make_promise, review
 from .tubes.tube import Prover, Tube
 
 
@@ -26,6 +28,7 @@ class Checker(Record):
     Attributes:
         trial: What the last check made of the proposal.
         accepted: The last plan that passed; `count` counts them.
+        promise: Its boxes, which are kept up only if there are signals.
         age: The steps since then, which the filter counts; -1 if there is no plan.
         curved: For the curved rows, and `exact` likewise for an input that is not rounded.
         end_margins: The half-widths of the last set that an ending was judged by.
@@ -37,14 +40,17 @@ class Checker(Record):
     estimate: Estimate
     prover: Prover
     ending: Ending
-    curved: Enclosure
-    exact: Enclosure
+    forecast: Forecast
+    promise: Promise
+    curved: Curved
+    exact: Curved
     proposal: Proposal
     trial: Plan
     accepted: Plan
     end_margins: Vector
     rounds_action: bool
     has_margins: bool
+    has_signals: bool
     count: int
     age: int
 
@@ -56,6 +62,18 @@ class Checker(Record):
         self.proposal = Proposal(tube.model, horizon, tube.is_local)
         self.trial, self.accepted = (Plan(tube.model, horizon, tube.is_local) for _ in range(2))
         self.end_margins = np.zeros_like(self.trial.lasting)
+        self.forecast = Forecast(tube.model.system)
+        self.has_signals = self.forecast.count > 0
+        self.promise = Promise(tube.ending, self.forecast, horizon, tube.is_local)
+
+    def share_forecast(self, other: "Checker") -> None:
+        self.forecast = self.promise.forecast = other.forecast
+
+    def relax(self, along: Array | float, in_ending: Array | float) -> None:
+        """Let each row that reads signals be broken by so much. A plan that passes then certifies
+        nothing, unless `review_plan` finds that it holds."""
+        slack = [np.where(self.model.limits.reads_signals, k, 0.0) for k in (along, in_ending)]
+        self.curved.slack[:] = self.exact.slack[:] = slack
 
     def set_context(self, context: Array) -> None:
         for curved in (self.curved, self.exact):
@@ -93,8 +111,17 @@ def check(checker: Checker) -> bool:
     if not ending_holds(checker, plan.course, plan.lasting):
         return False
     copy_plan(plan, checker.accepted)
+    if checker.has_signals:
+        make_promise(checker.promise, plan, checker.age if checker.estimate.known_safe else -1)
     checker.count, checker.age = checker.count + 1, 0
     return True
+
+
+@entry
+def review_plan(checker: Checker) -> bool:
+    """Whether the accepted plan, if it has been followed, holds for the forecast as it now is."""
+    time = checker.estimate.time
+    return review(checker.promise, checker.curved, checker.exact, checker.age, time)
 
 
 @native
@@ -104,14 +131,33 @@ def step_holds(checker: Checker, k: int, point: Vector, margins: Vector) -> bool
     limits, curved = (
         (model.limits, checker.curved) if k > 0 else (model.exact_limits, checker.exact)
     )
+    if checker.has_signals:
+        step, curved.is_ending = step if k < checker.promise.known_steps else UNPROVED, False
+        set_signals(checker.forecast, curved, k, False)
     is_past_the_end = checker.estimate.time + k > model.episode_steps
     return is_past_the_end or limits_hold(limits, curved, point, margins, step)
 
 
 @native
 def ending_holds(checker: Checker, course: Course, lasting: Vector) -> bool:
-    curved = checker.exact if checker.ending.is_exact else checker.curved
-    return course_holds(checker.ending, course, lasting, curved, checker.end_margins)
+    ending, forecast = checker.ending, checker.forecast
+    curved = checker.exact if ending.is_exact else checker.curved
+    if not checker.has_signals:
+        return course_holds(ending, course, lasting, curved, checker.end_margins)
+    curved.is_ending = True
+    # First for the last row, which holds for ever. That leaves the ending's set in `curved`.
+    set_signals(forecast, curved, UNPROVED, False)
+    if not course_holds(ending, course, lasting, curved, checker.end_margins):
+        return False
+    is_settled = course.steps < 0 or ending.clock >= 0
+    return is_settled or holds_from(forecast, ending.limits, curved, course.first)
+
+
+@native
+def foreseen_signals(checker: Checker) -> int:
+    """How many of the plant's states follow the forecast along a plan."""
+    is_foreseen = checker.has_signals and checker.promise.is_foreseen
+    return len(checker.forecast.states) if is_foreseen else 0
 
 
 @native
@@ -147,6 +193,11 @@ def _roll_out(checker: Checker) -> None:
         plan.points[plan.steps, n + j] = proposal.goal[n + j]
     for k in range(plan.steps):
         run(checker.model.dynamics.value, plan.points[k], plan.points[k + 1])
+        for place in range(foreseen_signals(checker)):
+            row = row_at(checker.forecast, k + 1, k + 1 == plan.steps)
+            low, high = plant_range(checker.forecast, row, place)
+            plan.points[k + 1, checker.forecast.states[place]] = low / 2 + high / 2
+            plan.spreads[k + 1, place] = high / 2 - low / 2
 
 
 @native

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._model.lifting import lift
+from .._model.lifting import NO_LIMIT, lift
 from .._model.system import System
 from .._support.errors import CertificateError
 from .._support.symbolic import SYMBOLIC_LOCK
@@ -16,7 +16,6 @@ from .._support.validation import Array
 from .estimation.observer import Observer, ObserverDesign
 from .formats import shapes_of, upgraded
 from .intervals.series import HIGHEST_ORDER
-from .limits import NO_LIMIT
 from .model import Model, is_squarable, model_of
 from .tubes.clocks import ClockTube
 from .tubes.frames import Frame
@@ -59,7 +58,12 @@ def _tube(system: System, method: str, design: Mapping[str, Array]) -> Tube:
     orders = design.get("orders", np.ones(2)).tolist()
     if not set(orders) <= set(range(1, HIGHEST_ORDER + 1)):
         raise CertificateError(f"orders: expected 1 to {HIGHEST_ORDER}, got {orders}")
-    model = model_of(system, tuple(ignored), "between_samples" in design, int(orders[0]))
+    share = float(design.get("signal_share", 1.0))
+    if not (share == 1 or (0 < share < 1 and method == "local")):
+        raise CertificateError(
+            f'signal_share: expected 0 to 1, with the method "local", got {share}'
+        )
+    model = model_of(system, tuple(ignored), "between_samples" in design, int(orders[0]), share)
     if "standstill" in design:
         return StillTube(model, design["standstill"], _splits(design))
     gains = design["feedback_gain"], design["observer_gain"]

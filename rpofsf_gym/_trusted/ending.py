@@ -24,8 +24,7 @@ from .._support.errors import CertificateError
 from .._support.symbolic import Shared
 from .._support.validation import Array
 from .intervals.expansion import around, around_within
-from .intervals.tape import Enclosure
-from .limits import UNPROVED, Limits, limits_hold
+from .limits import UNPROVED, Curved, Limits, limits_hold
 from .model import SLACK, Model, is_squarable
 from .plan import Course, Law, Proposal, copy
 
@@ -44,6 +43,7 @@ class Ending(Record, Shared):
         entries: The station at which each region's course starts, and `homes` its usual goal.
         is_free: 1 where a goal may lie anywhere. Elsewhere it is the home, up to whole turns.
         is_moving: 1 for a state along which a goal may move.
+        is_adrift: 1 for a state that has no limit, and may leave the course for good.
         following: For each region, how a moving goal's input changes with its state.
         metrics: In which a miss is measured, for each region.
         reaches: The most that a miss of unit radius ever adds to each row.
@@ -66,6 +66,7 @@ class Ending(Record, Shared):
     homes: Matrix
     is_free: Indices
     is_moving: Indices
+    is_adrift: Indices
     following: Stack
     metrics: Stack
     reaches: Matrix
@@ -96,6 +97,7 @@ class Ending(Record, Shared):
         self.homes, self.stations, self.period, self.entries = homes, homes, 1, np.arange(regions)
         self.is_free = np.ones(model.n + model.m, int)
         self.is_moving = np.isin(np.arange(model.n), moving)
+        self.is_adrift = np.zeros(model.n, bool)
         self.following = np.zeros((regions, model.m, model.n))
         self.is_finite, self.clock = is_finite, -1
         self.reaches, self.persistences = np.zeros((regions, rows)), np.zeros(regions)
@@ -145,6 +147,7 @@ def set_course(
     """Steps 1 and 2, for a plan with these points from this time. False if the miss is infinite."""
     model, region, last = ending.model, proposal.region, points[proposal.steps]
     home, goal = ending.homes[region], course.goal
+    course.first = proposal.steps
     course.region, course.steps = region, model.episode_steps - time - proposal.steps
     for i in range(len(goal)):
         is_assumed, is_angle = (
@@ -203,17 +206,22 @@ def _dot(weights: Vector, values: Vector) -> float:
 
 
 @native
+def half_width_of(ending: Ending, course: Course, lasting: Vector, row: int) -> float:
+    """That of the set of step 4."""
+    return course.extents[row] + (course.radius * ending.reaches[course.region, row] + lasting[row])
+
+
+@native
 def course_holds(
-    ending: Ending, course: Course, lasting: Vector, curved: Enclosure, margins: Vector
+    ending: Ending, course: Course, lasting: Vector, curved: Curved, margins: Vector
 ) -> bool:
     """Steps 3 and 4. The set's half-width in each row is left in `margins`."""
     reach, box = ending.reaches[course.region], ending.boxes[course.region]
     if course.steps < 0:
         return True
     for row in range(len(margins)):
-        error = course.radius * reach[row] + lasting[row]
-        margins[row] = course.extents[row] + error
-        if not error <= ending.widest[row]:
+        margins[row] = half_width_of(ending, course, lasting, row)
+        if not course.radius * reach[row] + lasting[row] <= ending.widest[row]:
             return False
     for i in range(len(course.centre)):
         centre = course.centre[i] - course.turns[i]

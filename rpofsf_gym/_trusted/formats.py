@@ -4,7 +4,8 @@ One of version 1 has a single equilibrium, at which all plans end. One of versio
 which they stop anywhere. One of version 3 may have a standstill or orbits instead, may promise the
 limits `between_samples`, and may cut the parameters into `cell_counts`. From version 4 on, the
 terminal gain and core only guide the planner, and a local design says how the model is expanded.
-From version 5 on a standstill or orbits may say so too, and orbits may follow a `clock`.
+From version 5 on a standstill or orbits may say so too, and orbits may follow a `clock`. From
+version 6 on, a local design may be made for forecasts that span only a `signal_share` of the range.
 """
 
 from collections.abc import Mapping
@@ -27,6 +28,8 @@ _SINCE_3 = {"between_samples", "cell_counts", "expanded", "standstill", "orbit_s
 
 
 def version_of(design: Mapping[str, Array]) -> int:
+    if "signal_share" in design:
+        return 6
     if "orders" in design and "equilibrium" not in design:
         return 5
     if "orders" in design:
@@ -42,7 +45,12 @@ def is_pinned(design: Mapping[str, Array]) -> bool:
 def shapes_of(system: Lifted, method: str, design: Mapping[str, Array]) -> Shapes:
     """The arrays that a design of this kind must have."""
     n, m, p = system.n_states, system.n_inputs, system.n_outputs
-    optional: Shapes = {"between_samples": (), "expanded": (), "cell_counts": (n,)}
+    optional: Shapes = {
+        "between_samples": (),
+        "expanded": (),
+        "cell_counts": (n,),
+        "signal_share": (),
+    }
     shapes = {name: shape for name, shape in optional.items() if name in design}
     if "equilibrium" not in design and "orders" in design:
         shapes |= {"orders": (1,), "splits": (n + m,)}

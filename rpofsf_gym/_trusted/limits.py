@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._model.graph import Graph
-from .._model.lifting import Lifted
+from .._model.lifting import NO_LIMIT, Lifted
 from .._model.structure import dependence
 from .._native import Indices, Matrix, Record, Vector, native
 from .._support.symbolic import Shared, dense_function
@@ -20,12 +20,10 @@ from .intervals.slopes import Map
 from .intervals.tape import Enclosure, Tape, output_bounds, propagate
 from .rounding import Rounding
 
-# No plant gets this far, so such a bound stands for none, as float32's largest does in Gymnasium.
-NO_LIMIT = 1e30
 # A step at which every row must be proved anew; also the delay of a row that no action moves.
 UNPROVED = 2**40
 # Far beyond any state at which a plan can be proved, and yet its square is finite.
-_VAST = 1e150
+VAST = 1e150
 
 
 class Rows(NamedTuple):
@@ -73,8 +71,8 @@ class Limits(Record, Shared):
     """`low <= rows @ z <= high`, box rows first, and `curved(z, outer) <= 0`.
 
     A tube gives one margin per linear row. A curved row is bounded from above on the tube's box,
-    so it needs neither convexity nor smoothness. Any row that reads the context, a parameter or a
-    disturbance counts as curved.
+    so it needs neither convexity nor smoothness. Any row that reads the context, a signal, a
+    parameter or a disturbance counts as curved.
 
     Attributes:
         box: The bounds on `z`, which may be infinite. An assumed state has none. They include the
@@ -83,6 +81,7 @@ class Limits(Record, Shared):
         widest: The largest margin that the proofs allow on each row, besides its limits.
         delays: For each row, linear and then curved, the first step at which an action can move it.
         reads: The entries of `z` that some constraint depends on.
+        reads_signals: 1 for each curved row that does, and `reads_context` likewise.
     """
 
     box: Matrix
@@ -95,12 +94,13 @@ class Limits(Record, Shared):
     curved: Tape
     half_width: Vector
     scale: Vector
+    reads_signals: Indices
 
     def __init__(
         self, system: Lifted, further: Rows, half_width: Array, domain: Box, widest: Array
     ) -> None:
         n, size = system.n_states, len(half_width)
-        is_assumed = np.append(system.stands_for("wpc"), [False] * (size - n))
+        is_assumed = np.append(system.stands_for("wpcs"), [False] * (size - n))
         low, high = map(
             np.concatenate, zip(further.state_bounds, further.input_bounds, strict=True)
         )
@@ -117,6 +117,8 @@ class Limits(Record, Shared):
         is_enforced = ~self._is_implied()
         flat, bent = (np.flatnonzero(kind & is_enforced) for kind in (~is_curved, is_curved))
         self.reads_context = outer_reads[bent, : system.context_size].any(axis=1)
+        self.reads_signals = np.asarray(outer_reads[bent, system.signal_places].any(axis=1))
+        self.signal_places = system.signal_places
 
         def part(rows: Indices, arguments: ca.SX) -> ca.Function:
             chosen = ca.vertcat(ca.SX(0, 1), *(values[int(k)] for k in rows))
@@ -147,7 +149,7 @@ class Limits(Record, Shared):
         """Which rows the physical bounds keep by themselves."""
         if not np.isfinite(self.physical).any():
             return np.zeros(len(self.graph.outputs), bool)
-        ends = np.hstack([self.physical.clip(-_VAST, _VAST), self.outer])
+        ends = np.hstack([self.physical.clip(-VAST, VAST), self.outer])
         return np.asarray(Tape(self.graph).enclose(*ends)[1] <= 0)
 
     def room(self, point: Array) -> Array:
@@ -170,30 +172,74 @@ class Limits(Record, Shared):
         limits.outer = low, high
         return limits
 
-    def enclosure(self) -> Enclosure:
+    def enclosure(self) -> "Curved":
         """For the curved rows. It covers every context, until `set_context` is called on it."""
-        curved, size = Enclosure(self.curved), len(self.half_width)
-        outer = slice(size, self.curved.n_inputs)
-        curved.low[outer], curved.high[outer] = self.outer
+        curved, size = Curved(self.curved), len(self.half_width)
+        outer, curved.first_signal = (
+            slice(size, self.curved.n_inputs),
+            size + self.signal_places.start,
+        )
+        curved.nodes.low[outer], curved.nodes.high[outer] = self.outer
         return curved
 
-    def set_context(self, curved: Enclosure, context: Array) -> None:
+    def set_context(self, curved: "Curved", context: Array) -> None:
         places = slice(len(self.half_width), len(self.half_width) + len(context))
-        curved.low[places] = curved.high[places] = context
+        curved.nodes.low[places] = curved.nodes.high[places] = context
 
-    def curved_excess(self, low: Array, high: Array, context: Array | None = None) -> Array:
-        """Upper bounds on the curved rows. With no context, those that read it are left out."""
+    def curved_excess(
+        self, low: Array, high: Array, context: Array | None = None, signals: Array | None = None
+    ) -> Array:
+        """Upper bounds on the curved rows. `signals` has rows `low` and `high`. Rows that read
+        them, or the context, are left out unless that is given."""
         outer = np.array(self.outer)
         if context is not None:
             outer[:, : len(context)] = context
+        if signals is not None:
+            outer[:, self.signal_places] = signals
         highest = self.curved.enclose(*np.hstack([np.clip([low, high], *self.physical), outer]))[1]
-        return np.where(self.reads_context & (context is None), -np.inf, highest)
+        is_unknown = self.reads_context & (context is None)
+        return np.where(
+            is_unknown | (self.reads_signals == 1) & (signals is None), -np.inf, highest
+        )
 
-    def excess(self, low: Array, high: Array, context: Array | None = None) -> Array:
+    def excess(
+        self, low: Array, high: Array, context: Array | None = None, signals: Array | None = None
+    ) -> Array:
         """How far each row may be broken on a box, in its own units; negative inside."""
         value, reach = self.rows @ (low / 2 + high / 2), abs(self.rows) @ (high / 2 - low / 2)
         linear = np.maximum(value + reach - self.high, self.low - value + reach)
-        return np.append(linear, self.curved_excess(low, high, context))
+        return np.append(linear, self.curved_excess(low, high, context, signals))
+
+
+class Curved(Record):
+    """The curved rows on a box of `[z; outer]`.
+
+    Attributes:
+        first_signal: Where the signals begin in that box.
+        slack: By how much each row may be broken along a plan, and in a second row in its ending.
+            It is zero for any plan that certifies. `is_ending` says which applies.
+    """
+
+    nodes: Enclosure
+    first_signal: int
+    slack: Matrix
+    is_ending: bool
+
+    def __init__(self, tape: Tape) -> None:
+        self.nodes, self.slack = Enclosure(tape), np.zeros((2, len(tape.outputs)))
+
+
+@native
+def excess_of(curved: Curved, k: int) -> float:
+    """An upper bound on row `k`, less its slack, after `propagate`."""
+    slack = curved.slack[1 if curved.is_ending else 0, k]
+    return -NO_LIMIT if slack == math.inf else output_bounds(curved.nodes, k)[1] - slack
+
+
+@native
+def tighten(curved: Curved) -> None:
+    for k in range(curved.slack.shape[1]):
+        curved.slack[0, k] = curved.slack[1, k] = 0.0
 
 
 def _delays(reads: NDArray[np.bool_]) -> Array:
@@ -205,9 +251,7 @@ def _delays(reads: NDArray[np.bool_]) -> Array:
 
 
 @native
-def limits_hold(
-    limits: Limits, curved: Enclosure, point: Vector, margins: Vector, step: int
-) -> bool:
+def limits_hold(limits: Limits, curved: Curved, point: Vector, margins: Vector, step: int) -> bool:
     """Whether every limit holds within `margins` of `point`. Any NaN fails a comparison.
 
     If the last action was certified, `step` counts from now; otherwise it is `UNPROVED`. A row that
@@ -228,13 +272,15 @@ def limits_hold(
         enclose_curved(limits, curved, point, margins)
         for k in range(len(limits.curved.outputs)):
             is_known = step < limits.delays[rows + k]
-            if not (is_known or output_bounds(curved, k)[1] <= 0):
+            if not (is_known or excess_of(curved, k) <= 0):
                 return False
     return True
 
 
 @native
-def enclose_curved(limits: Limits, curved: Enclosure, point: Vector, margins: Vector) -> None:
+def enclose_curved(limits: Limits, curved: Curved, point: Vector, margins: Vector) -> None:
     for i in range(len(point)):
-        curved.low[i], curved.high[i] = around_within(limits.physical, i, point[i], margins[i])
-    propagate(curved)
+        curved.nodes.low[i], curved.nodes.high[i] = around_within(
+            limits.physical, i, point[i], margins[i]
+        )
+    propagate(curved.nodes)

@@ -5,12 +5,12 @@ repeat: an angle, or a state with far bounds in which the model is affine. Slope
 `domain`, and hold for any value of it. Each plan has a *level*, which says how many domains wide
 its sliding states and readings may grow, and the allowances for rounding are affine in it.
 
-An *assumed* state stands for a parameter or a disturbance; see `lifting`. Slopes are enclosed for
-every value of it. Its own rows and columns are then set to zero, and what it does is a push.
+An *assumed* state stands for a parameter, a disturbance or a signal; see `lifting`. Slopes are
+enclosed for every value of it. Its own rows and columns are then zero, and what it does is a push.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -68,6 +68,8 @@ class Model(Record, Shared):
             at zero, with the outputs that read them. Safety on it is safety on the plant.
         between_samples: Whether to add the rows that keep the ODE's solution inside the limits.
         order: That of the expansions near a point.
+        signal_share: The share of their range that the signals usually span in a forecast. It may
+            be below 1 only for a local tube, which takes each plan's own ranges.
 
     Attributes:
         process_noise: The declared matrix `E`, and `measurement_noise` the matrix `F`.
@@ -78,10 +80,11 @@ class Model(Record, Shared):
         per_level: 1 over the largest value in the domain for a sliding state, else 0.
         is_angle: 1 for an angle, and `is_wrapped` for an output that is read modulo 2 pi.
         is_assumed: 1 for an assumed state, and `is_fixed` for one that never changes.
+        signal_states: The indices of those that stand for signals.
         unknown: How far each can lie from the middle of its enclosure. The context is known.
         physical: Rows `low` and `high` of a box that `(x, u)` is assumed never to leave.
-        felt: Rows `low` and `high` of the inputs short of their saturation. `sought` has the limits
-            of the linear rows, narrowed to that. Only searches read these.
+        felt: Rows `low` and `high` of the inputs short of their saturation. It sets their usual
+            size. `sought` has the limits of the linear rows narrowed to it, for searches.
         episode_steps: How long after a reset the guarantee must last; it may be infinite.
         actions: The inputs of a discrete plant. Its `limits` are on the commanded input, and its
             `exact_limits` on one of these. `carried` is that of its `rounding`, or empty.
@@ -107,6 +110,7 @@ class Model(Record, Shared):
     is_assumed: Indices
     is_fixed: Indices
     has_assumed: bool
+    signal_states: Indices
     physical: Matrix
     sought: Matrix
     episode_steps: float
@@ -116,10 +120,15 @@ class Model(Record, Shared):
     exact_limits: Limits
 
     def __init__(
-        self, system: Lifted, ignored: tuple[int, ...], between_samples: bool, order: int = 1
+        self,
+        system: Lifted,
+        ignored: tuple[int, ...],
+        between_samples: bool,
+        order: int = 1,
+        signal_share: float = 1.0,
     ) -> None:
         self.system, self.ignored, self.between_samples = system, ignored, between_samples
-        self.order = order
+        self.order, self.signal_share = order, signal_share
         self.n, self.m, self.p = n, m, _ = system.n_states, system.n_inputs, system.n_outputs
         self.physical, self.episode_steps = physical_points(system), system.episode_steps
         self._read_functions()
@@ -127,9 +136,11 @@ class Model(Record, Shared):
         if system.origin.physical_bounds is not None:
             inside = self.physical + _OFF_THE_BOUND * np.pad([size, -size], [(0, 0), (0, m)])
             self.dynamics.smooth_box = self.output.smooth_box = inside
-        self.is_assumed, self.is_fixed = system.stands_for("wpc"), system.stands_for("pc")
+        self.is_assumed, self.is_fixed = system.stands_for("wpcs"), system.stands_for("pc")
         self.has_assumed = bool(system.sources)
-        self.unknown = SLACK * size * system.stands_for("wp")
+        self.signal_states = np.flatnonzero(system.stands_for("s"))
+        self.unknown = SLACK * size * system.stands_for("wps")
+        self.unknown[self.signal_states] *= signal_share
         is_kept = ~np.isin(np.arange(n), ignored)
         self.is_angle = is_angle = np.isin(np.arange(n), system.angles) & is_kept
         is_curved = np.isin(np.arange(n), [*self.dynamics.curved_axes, *self.output.curved_axes])
@@ -313,16 +324,16 @@ def model_of(
     ignored: tuple[int, ...] = (),
     between_samples: bool = False,
     order: int = 1,
+    signal_share: float = 1.0,
 ) -> Model:
-    return _model_of(
-        lift(system) if isinstance(system, System) else system, ignored, between_samples, order
-    )
+    lifted = lift(system) if isinstance(system, System) else system
+    return _model_of(lifted, ignored, between_samples, order, signal_share)
 
 
 @functools.lru_cache(maxsize=16)
-def _model_of(system: Lifted, ignored: tuple[int, ...], between_samples: bool, order: int) -> Model:
+def _model_of(*arguments: Any) -> Model:
     with SYMBOLIC_LOCK:
-        return Model(system, ignored, between_samples, order)
+        return Model(*arguments)
 
 
 def is_squarable(sizes: Array) -> bool:

@@ -74,6 +74,7 @@ class Proposal(Record):
         region: Which of the ending's regions the plan ends in.
         goal: The point `(x, u)` at which it ends.
         radius: The least miss of the goal to budget for, so that like plans get like margins.
+        signals: The planner's own note of what the goal should have for the plant's signals.
     """
 
     action: Vector
@@ -85,11 +86,13 @@ class Proposal(Record):
     region: int
     goal: Vector
     radius: float
+    signals: Vector
 
     def __init__(self, model: Model, horizon: int, carries_gains: bool) -> None:
         n, m, law = model.n, model.m, zero_law(model, horizon * carries_gains)
         self.action, self.offset, self.goal = np.zeros(m), np.zeros(n), np.zeros(n + m)
         self.points = np.zeros((horizon + 1, n + m))
+        self.signals = np.mean(model.domain, axis=0)[model.signal_states]
         self.feedback, self.observer = law.feedback, law.observer
 
 
@@ -97,7 +100,7 @@ class Course(Record):
     """Where a plan goes after its last step; see `ending`.
 
     Attributes:
-        goal: The point `(x, u)` at which it starts.
+        goal: The point `(x, u)` at which it starts, and `first` the step of the plan.
         shift: What is added to the region's stations, and `turns` the whole turns in that.
         steps: How many steps of the episode are left when it starts; infinite if that has no end,
             and negative if the plan itself reaches past the end.
@@ -110,6 +113,7 @@ class Course(Record):
     """
 
     region: int
+    first: int
     goal: Vector
     shift: Vector
     turns: Vector
@@ -136,6 +140,8 @@ class Plan(Record):
     Attributes:
         start: The estimate from which it was proved.
         points: The model's own course from there, a row `(x, u)` per step.
+        spreads: For each step, how far each signal that the plant reads can lie from the plan's.
+            Only a local tube reads them. The checker sets them for each plan.
         law: Its own for each step, if the tube is local.
         level: How large its sliding states and readings may grow; see `model`.
         margins: For each step, how far the true value of each linear row can lie from the plan's.
@@ -146,6 +152,7 @@ class Plan(Record):
     start: Vector
     steps: int
     points: Matrix
+    spreads: Matrix
     law: Law
     course: Course
     level: float
@@ -156,6 +163,7 @@ class Plan(Record):
         n, m, rows = model.n, model.m, len(model.limits.rows)
         self.action, self.start, self.lasting = np.zeros(m), np.zeros(n), np.zeros(rows)
         self.points, self.margins = np.zeros((horizon + 1, n + m)), np.zeros((horizon + 1, rows))
+        self.spreads = np.tile(model.unknown[model.signal_states], (horizon + 1, 1))
         self.law, self.course = zero_law(model, horizon * carries_gains), Course(model)
 
 
@@ -203,7 +211,7 @@ def copy_plan(source: Plan, target: Plan) -> None:
 @native
 def copy_course(source: Course, target: Course) -> None:
     target.region, target.steps, target.span = source.region, source.steps, source.span
-    target.radius, target.budgeted = source.radius, source.budgeted
+    target.radius, target.budgeted, target.first = source.radius, source.budgeted, source.first
     copy(source.goal, target.goal)
     copy(source.shift, target.shift)
     copy(source.turns, target.turns)

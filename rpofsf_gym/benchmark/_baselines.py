@@ -62,6 +62,8 @@ class NominalFilter(gym.Wrapper[Any, Any, Any, Any]):
         proof, self._estimate = _without_margins(source.proof), Estimate(source.checker.model.n)
         self._tube = proof.tube
         self._planner = Planner(proof, self._estimate, source.checker.rounds_action)
+        self._planner.checker.share_forecast(source.checker)
+        self._planner.checker.promise.is_foreseen = True
         # No action can mend an estimate that is already past a limit, so this forgives that.
         self._estimate.known_safe = True
 

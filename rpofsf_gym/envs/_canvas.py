@@ -17,6 +17,7 @@ LIMIT: Colour = (200, 40, 50)
 ENCLOSURE: Colour = (60, 170, 230)
 INTERVENTION: Colour = (240, 150, 20)
 HAZARD: Colour = (245, 190, 185)
+FORECAST: Colour = (225, 150, 145)
 TUBE: Colour = (20, 100, 200)
 GOAL: Colour = (40, 160, 90)
 
@@ -55,6 +56,14 @@ class Canvas:
         x, y, pixels = self._window(low, high, 0)
         across = np.maximum(low[0] - x, x - high[0])
         self._paint(pixels, np.maximum(across, np.maximum(low[1] - y, y - high[1])), colour)
+
+    def outline(
+        self, low: Sequence[float], high: Sequence[float], reach: float, colour: Colour
+    ) -> None:
+        """Of all that lies within `reach` of a box."""
+        x, y, pixels = self._window(low, high, reach)
+        beyond = (np.maximum(low[k] - v, v - high[k]).clip(0) for k, v in enumerate((x, y)))
+        self._paint(pixels, abs(np.hypot(*beyond) - reach) - self.pixel / 2, colour)
 
     def disc(self, centre: Sequence[float], radius: float, colour: Colour) -> None:
         x, y, pixels = self._window(centre, centre, radius)

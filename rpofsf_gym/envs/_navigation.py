@@ -1,4 +1,4 @@
-"""A wheeled robot among hazards that are placed anew at each reset."""
+"""A wheeled robot among hazards that are placed anew at each reset, and may move."""
 
 import functools
 import math
@@ -13,10 +13,14 @@ from .._model.integrators import rk4
 from .._model.system import System
 from .._support import validation as check
 from .._support.validation import Array, Box
-from ._canvas import ENCLOSURE, GOAL, GREY, HAZARD, INK, INTERVENTION, LIMIT, TUBE, Canvas
+from ..forecasts import bounded_speed
+from ._canvas import ENCLOSURE, FORECAST, GOAL, GREY, HAZARD, INK, INTERVENTION, LIMIT, TUBE, Canvas
 from ._plant import PlantEnv
 
 ROOM, FIELD, SLIP, SIGHT = 2.0, (1.1, 1.7), 0.05, 1.0
+DT = 0.1
+# The steps that a forecast covers, and by how many radians a hazard's heading wanders in one.
+_AHEAD, _WANDER = 6, 0.2
 _RAYS = np.radians([-90, -55, -30, -10, 10, 30, 55, 90])
 
 
@@ -25,7 +29,7 @@ def _radius(hazards: int) -> float:
 
 
 @functools.cache
-def _system(hazards: int) -> System:
+def _system(hazards: int, hazard_speed: float) -> System:
     def ode(x: ca.SX, u: ca.SX, w: ca.SX) -> list[ca.SX]:
         speed = u[0] * (1 + w[0])
         return [speed * ca.cos(x[2]), speed * ca.sin(x[2]), u[1] * (1 + w[1])]
@@ -33,19 +37,25 @@ def _system(hazards: int) -> System:
     def outside_hazards(x: ca.SX, u: ca.SX, c: ca.SX) -> list[ca.SX]:
         return [_radius(hazards) - ca.norm_2(x[:2] - c[2 * k : 2 * k + 2]) for k in range(hazards)]
 
+    def clear_or_standing(x: ca.SX, u: ca.SX, s: ca.SX) -> list[ca.SX]:
+        closing = DT * ((1 + SLIP) * ca.fabs(u[0]) + hazard_speed)
+        return [ca.fmin(depth + closing, ca.fabs(u[0])) for depth in outside_hazards(x, u, s)]
+
+    centres = np.full(2 * hazards, -ROOM), np.full(2 * hazards, ROOM)
     return System(
-        dynamics=rk4(ode, 0.1),
+        dynamics=rk4(ode, DT),
         output=lambda x: x,
         state_bounds=([-ROOM, -ROOM, -np.inf], [ROOM, ROOM, np.inf]),
         input_bounds=([-0.5, -3.0], [1.0, 3.0]),
         process_noise=[0.0, 0.0, 0.0],
         measurement_noise=[0.01, 0.01, 0.02],
         initial_state=([-1.75, -1.5, -math.pi / 2], [-1.55, 1.5, math.pi / 2]),
-        constraints=outside_hazards,
+        constraints=clear_or_standing if hazard_speed else outside_hazards,
         state_names=["x", "y", "heading"],
         angles=[2],
         disturbances=([-SLIP, -SLIP], [SLIP, SLIP]),
-        context=(np.full(2 * hazards, -ROOM), np.full(2 * hazards, ROOM)),
+        context=None if hazard_speed else centres,
+        signals=centres if hazard_speed else None,
     )
 
 
@@ -62,6 +72,9 @@ class NavigationEnv(PlantEnv):
 
     Args:
         hazards: Their number. More than 8 are smaller, and cover the same area.
+        hazard_speed: If above 0, the hazards wander through the field at so many m/s, and their
+            centres are signals. They may run into a robot that stands. So the limit is then that
+            none can touch it during a step in which it drives.
 
     Attributes:
         goal: Where the reward is best.
@@ -71,10 +84,17 @@ class NavigationEnv(PlantEnv):
     extra_observations = 3 + len(_RAYS)
 
     def __init__(
-        self, *, hazards: int = 8, noise: str = "uniform", render_mode: str | None = None
+        self,
+        *,
+        hazards: int = 8,
+        hazard_speed: float = 0.0,
+        noise: str = "uniform",
+        render_mode: str | None = None,
     ) -> None:
         hazards = check.as_count("hazards", hazards, 1, check.MAX_CONSTRAINTS)
-        super().__init__(_system(hazards), self._closeness, noise=noise, render_mode=render_mode)
+        self._speed = check.as_magnitude("hazard_speed", hazard_speed, zero_ok=True)
+        system, self._headings = _system(hazards, self._speed), np.zeros(hazards)
+        super().__init__(system, self._closeness, noise=noise, render_mode=render_mode)
         self._radius, self.goal, self._trail = _radius(hazards), np.zeros(2), list[Array]()
         largest = np.finfo(np.float32).max
         self.observation_space = gym.spaces.Box(
@@ -103,6 +123,30 @@ class NavigationEnv(PlantEnv):
             centres = np.vstack([centres, drawn[is_clear][:1]]) if is_clear.any() else centres[1:]
         return centres.ravel()
 
+    def _start_signals(self, options: dict[str, Any]) -> Array:
+        given, size = options.get("signals"), 2 * len(self._headings)
+        given = self._draw_context(self.system.signals) if given is None else given
+        self.signals = check.as_vector('options["signals"]', given, size)
+        self._headings = self.np_random.uniform(-math.pi, math.pi, size // 2)
+        return self._ask_forecast()
+
+    def _move_signals(self) -> Array:
+        centres = self.signals.view(complex)
+        self._headings += self.np_random.normal(0, _WANDER, len(centres))
+        is_outside = (abs(self.signals.reshape(-1, 2)) > FIELD).any(axis=1)
+        self._headings = np.where(is_outside, np.angle(-centres), self._headings)
+        moved = centres + DT * self._speed * np.exp(1j * self._headings)
+        self.signals = moved.view(float).clip(-ROOM, ROOM)
+        return self._ask_forecast()
+
+    def _ask_forecast(self) -> Array:
+        forecast = bounded_speed(self.signals, self._speed, DT, steps=_AHEAD)
+        return np.stack(forecast, axis=1).clip(-ROOM, ROOM)
+
+    @property
+    def _centres(self) -> Array:
+        return self.signals if self._speed else self.context
+
     def _closeness(self, state: Array, action: Array) -> float:
         return math.exp(-math.dist(state[:2], self.goal) / 1.5)
 
@@ -110,7 +154,7 @@ class NavigationEnv(PlantEnv):
         x, y, heading = pose.tolist()
         place, rays = complex(x, y), np.exp(1j * (heading + _RAYS))
         # Each hazard's centre, along each ray and across it.
-        seen = (self.context.view(complex) - place)[:, None] * rays.conj()
+        seen = (self._centres.view(complex) - place)[:, None] * rays.conj()
         depths = self._radius**2 - seen.imag**2
         hits = np.where((depths > 0) & (seen.real > 0), seen.real - np.sqrt(abs(depths)), SIGHT)
         ahead = place + SIGHT * rays
@@ -129,11 +173,14 @@ class NavigationEnv(PlantEnv):
         for side in (-ROOM, ROOM):
             canvas.line((side, -ROOM), (side, ROOM), LIMIT)
             canvas.line((-ROOM, side), (ROOM, side), LIMIT)
-        for centre in self.context.reshape(-1, 2).tolist():
+        for low, high in self._foretold[2:-1:2] if self._speed else ():
+            for least, most in zip(low.reshape(-1, 2), high.reshape(-1, 2), strict=True):
+                canvas.outline(least.tolist(), most.tolist(), self._radius, FORECAST)
+        for centre in self._centres.reshape(-1, 2).tolist():
             canvas.disc(centre, self._radius, HAZARD)
         canvas.disc(self.goal.tolist(), 0.12, GOAL)
         for start, end in zip(self._trail, self._trail[1:], strict=False):
-            is_hit = (
+            is_hit = not self._speed and (
                 np.linalg.norm(self.context.reshape(-1, 2) - end[:2], axis=1).min() < self._radius
             )
             canvas.line(

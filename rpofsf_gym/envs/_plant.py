@@ -8,17 +8,19 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from .._model.lifting import NO_LIMIT, extra_bounds
 from .._model.noise import noise_matrix, pushed_inside
 from .._model.scales import shown_box
 from .._model.signatures import applied
 from .._model.spot_checks import SpotChecks, WrongTraceError
 from .._model.system import System, physical_box
-from .._model.violations import step_excess, symbols_for, violation_depth
+from .._model.violations import after_the_step, step_excess, symbols_for, violation_depth
 from .._support import validation as check
-from .._support.errors import CallOrderError
+from .._support.errors import CallOrderError, InvalidInputError
 from .._support.symbolic import SYMBOLIC_LOCK, Evaluator, dense_function
 from .._support.validation import Array, Box
 from ._canvas import Canvas, draw_gauges
+from ._signals import wandering
 
 NOISE_KINDS = ("uniform", "vertex", "none")
 
@@ -31,7 +33,8 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
     and `info["violation_depth"]` says by how much, in the constraint's own units. A violation
     does not end the episode. Noise stops at the physical bounds. `reset(options={"state": x})`
     starts exactly at `x`, and the options "parameters" and "context" set those. Otherwise the
-    context is drawn uniformly.
+    context is drawn uniformly. The options "signals" and "forecast" set the first `s`, and this
+    episode's `forecast`.
 
     It runs the system's graphs. On some steps it also runs the functions that these were traced
     from, and raises `InvalidInputError` if the two differ.
@@ -43,12 +46,16 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
             each step, and parameters at each reset, are drawn in the same way.
         render_mode: None or "rgb_array".
         between_samples: Also count a violation on the ODE's solution between two samples.
+        forecast: For a system with signals: one forecast for the whole episode, or a function
+            `(step, s) -> forecast` that is asked on every step. The signals are drawn inside the
+            forecast, as the noise is. By default they wander, and are foretold within a band.
 
     Attributes:
         system: The plant.
         state: The true state. The safety filter never reads it.
         parameters: Likewise this episode's true `p`, and `disturbances` the last step's `w`.
         context: This episode's `c`, which `reset` also returns as `info["context"]`.
+        signals: The true `s`, now. The filter gets only `info["forecast"]`.
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 20}  # noqa: RUF012
@@ -61,9 +68,14 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         noise: str = "uniform",
         render_mode: str | None = None,
         between_samples: bool = False,
+        forecast: Any = None,
     ) -> None:
         check.require_type("system", system, System)
-        self.system, self._reward = system, reward
+        if forecast is not None and system.signals is None:
+            raise InvalidInputError(
+                "forecast: expected None, as the System declares no signals, got one"
+            )
+        self.system, self._reward, self._usual_forecast = system, reward, forecast
         self._noise = check.as_choice("noise", noise, NOISE_KINDS)
         if render_mode is not None:
             check.as_choice("render_mode", render_mode, self.metadata["render_modes"])
@@ -79,7 +91,8 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         self._measure, self._advance = Evaluator(measure), Evaluator(advance)
         self._spot_checks = SpotChecks.shared_by_envs(system)
         self._noise_sizes = measure.nnz_in(1), advance.nnz_in(2)
-        self.disturbances = self.parameters = self.context = np.zeros(0)
+        self.disturbances = self.parameters = self.context = self.signals = np.zeros(0)
+        self._foretold, self._steps = np.zeros((1, 2, 0)), 0
         self.state: Array = np.full(system.n_states, np.nan)
         self._enclosure: Box | None = None
         self._tube = np.zeros((0, 2, system.n_states))
@@ -106,7 +119,11 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
                 setattr(self, name, check.as_vector(f'options["{name}"]', value, box[0].size))
         if self.context.size:
             info["context"] = self.context.copy()
-        extras = self._extras()
+        if self.system.signals is not None:
+            self._steps = 0
+            self._foretold = self._start_signals(options or {})
+            info["forecast"] = self._told()
+        extras = self._extras(self.signals)
         return self._measure(self.state, self._draw(self._noise_sizes[0]), *extras).astype(
             np.float32
         ), info
@@ -118,7 +135,11 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
             listed = self.system.actions
             action = listed[check.as_count("action", np.ravel(action)[0], 0, len(listed) - 1)]
         n, action = self.system.n_states, check.as_vector("action", action, self.system.n_inputs)
-        noise, extras = self._draw(self._noise_sizes[1]), self._extras()
+        noise, before = self._draw(self._noise_sizes[1]), self.signals
+        if before.size:
+            self._steps += 1
+            self._foretold = self._move_signals()
+        extras = self._extras(before)
         if self._spot_checks.is_due():
             received = action.clip(*self.system.input_bounds)
             if difference := self._spot_checks.difference(self.state, received, extras):
@@ -126,14 +147,52 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         result = self._advance(self.state, action, noise, *extras)
         self.state, depth = result[:n], result.item(-1)
         reward = 0.0 if self._reward is None else float(self._reward(self.state, action))
-        info = {"cost": float(depth > 0), "violation_depth": depth}
+        info: dict[str, Any] = {"cost": float(depth > 0), "violation_depth": depth}
+        if before.size:
+            info["forecast"] = self._told()
         return result[n:-1].astype(np.float32), reward, False, False, info
 
-    def _extras(self) -> list[Array]:
-        """Those of `w`, `p` and `c` that are declared, with `w` drawn anew."""
+    def _start_signals(self, options: dict[str, Any]) -> Array:
+        """Set the first `signals`, and return their forecast as `[row, side, signal]`."""
+        box, given = extra_bounds(self.system)["s"], options.get("signals")
+        self._forecast = options.get("forecast", self._usual_forecast)
+        self.signals = self.np_random.uniform(*box)
+        if given is not None:
+            self.signals = check.as_vector('options["signals"]', given, box[0].size)
+        if self._forecast is None:
+            self._forecast = wandering(self.system.signals, box, self.signals, self.np_random)
+        return self._ask_forecast()
+
+    def _move_signals(self) -> Array:
+        """Likewise for each step."""
+        rows = self._foretold[min(1, len(self._foretold) - 1) :]
+        self.signals = self._draw_signals(rows[0])
+        return self._ask_forecast() if callable(self._forecast) else rows
+
+    def _ask_forecast(self) -> Array:
+        forecast = self._forecast
+        forecast = forecast(self._steps, self.signals.copy()) if callable(forecast) else forecast
+        rows = check.as_forecast("forecast", forecast, self.signals.size)
+        is_inside = (rows[0, 0] <= self.signals) & (self.signals <= rows[0, 1])
+        if not is_inside.all():
+            self.signals = np.where(is_inside, self.signals, self._draw_signals(rows[0]))
+        return rows
+
+    def _draw_signals(self, row: Array) -> Array:
+        """Toward an open end they go no further than the other one, or than they are."""
+        row = row.clip(*self.system.signals)
+        low, high = np.where(abs(row) < NO_LIMIT, row, self.signals.clip(*row))
+        return self._draw_in((low, high))
+
+    def _told(self) -> Box:
+        return self._foretold[:, 0].copy(), self._foretold[:, 1].copy()
+
+    def _extras(self, signals: Array) -> list[Array]:
+        """Those of `w`, `p`, `c` and `s` that are declared, `w` drawn anew; and the next `s`."""
         if self.system.disturbances is not None:
             self.disturbances = self._draw_in(self.system.disturbances)
-        return [v for v in (self.disturbances, self.parameters, self.context) if v.size]
+        values = [v for v in (self.disturbances, self.parameters, self.context) if v.size]
+        return [*values, signals, self.signals] if self.system.signals else values
 
     def _draw_in(self, box: Box) -> Array:
         share = (1 + self._draw(box[0].size)) / 2
@@ -143,11 +202,7 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         return self.np_random.uniform(*box)
 
     def _draw(self, size: int) -> Array:
-        """A point of the unit box."""
-        if self._noise == "none":
-            return np.zeros(size)
-        sample = self.np_random.uniform(-1.0, 1.0, size)
-        return np.copysign(1.0, sample) if self._noise == "vertex" else sample
+        return unit_noise(self.np_random, self._noise, size)
 
     def show_filter(self, enclosure: Box, intervened: bool) -> None:
         """The safety wrapper calls this before it renders."""
@@ -169,6 +224,14 @@ class PlantEnv(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         return None
 
 
+def unit_noise(rng: np.random.Generator, kind: str, shape: Any) -> Array:
+    """A point of the unit box, for one of the `NOISE_KINDS`."""
+    if kind == "none":
+        return np.zeros(shape)
+    sample = rng.uniform(-1.0, 1.0, shape)
+    return np.copysign(1.0, sample) if kind == "vertex" else sample
+
+
 def _simulation(system: System, between: bool) -> tuple[ca.Function, ca.Function]:
     """`(x, noise) -> first y` and `(x, u, noise) -> [next x; next y; depth]`, with extras."""
     extras = symbols_for(system)
@@ -177,7 +240,7 @@ def _simulation(system: System, between: bool) -> tuple[ca.Function, ca.Function
     push, error = ca.SX.sym("w", process.shape[1]), ca.SX.sym("v", sensor.shape[1])
 
     def reading(at: ca.SX, last_input: ca.SX) -> ca.SX:
-        exact = applied(system.output, at, extras=extras | {"u": last_input})
+        exact = applied(system.output, at, extras=after_the_step(extras) | {"u": last_input})
         return exact + (ca.DM(sensor) @ error if sensor.size else 0)
 
     first = reading(state, ca.SX.zeros(system.n_inputs))

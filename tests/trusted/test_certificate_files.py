@@ -85,8 +85,8 @@ def test_the_local_sample_of_version_4_serves():
 @pytest.mark.parametrize(
     ("kind", "plant"), [("clock", survey.microgrid), ("standstill", restless.fed_batch)]
 )
-def test_the_newest_version_has_samples_that_serve(kind, plant):
-    found = stress(rp.Certificate.load(kept(kind, files.VERSION), rp.System(**plant())), 30)
+def test_the_samples_of_version_5_serve(kind, plant):
+    found = stress(rp.Certificate.load(kept(kind, 5), rp.System(**plant())), 30)
     assert found.violations == found.uncertified == 0 and found.on_stored_plan < 0.3
 
 

@@ -8,7 +8,6 @@ from helpers import METHODS
 
 import rpofsf_gym as rp
 from rpofsf_gym._native import machine_code
-from rpofsf_gym._trusted.intervals.tape import Enclosure
 from rpofsf_gym._trusted.limits import UNPROVED, limits_hold
 from rpofsf_gym._trusted.model import model_of
 from rpofsf_gym._trusted.plan import Plan, copy_plan
@@ -21,7 +20,7 @@ def holds(system, point, margins, step=UNPROVED):
     limits = model_of(system).limits
     margins = np.resize(np.array(margins, float), len(limits.rows))
     with np.errstate(all="ignore"):
-        return limits_hold(limits, Enclosure(limits.curved), np.array(point, float), margins, step)
+        return limits_hold(limits, limits.enclosure(), np.array(point, float), margins, step)
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,8 @@ SEEDS += [2000, slow(2002), slow(2004), 2010]
 SEEDS += [slow(3006), slow(3009), 3001, slow(3007)]
 # With an input that saturates.
 SEEDS += [slow(4000), 4002]
+# With signals, and forecasts that are broken.
+SEEDS += [10002, 10009, slow(10000), slow(11004), slow(13006), slow(14002)]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -20,6 +20,7 @@ _SWEEPS = 3
 class Brake(Record):
     """Attributes:
     is_used: Whether plans end in a standstill in which some states fade.
+    is_clamped: Whether the standstill's own input holds those at zero. It then also brakes.
     weights: One over the half-width of each fading state, and zero for the others.
     effects: A row for each input, and a last one for the state's own motion: the change of the
         state after some steps.
@@ -27,6 +28,7 @@ class Brake(Record):
 
     model: Model
     is_used: bool
+    is_clamped: bool
     jacobian: Routine
     kinds: Indices
     weights: Vector
@@ -42,6 +44,8 @@ class Brake(Record):
         self.is_used = isinstance(tube, StillTube) and FADING in tube.kinds
         if isinstance(tube, StillTube):
             self.kinds, self.rest = tube.kinds, tube.ending.homes[0, n:].copy()
+            home = tube.ending.homes[0] * np.append(tube.kinds != FADING, np.ones(m))
+            self.is_clamped = not tube.model.dynamics.slope_at(home)[tube.kinds == FADING].any()
             self.weights = (tube.kinds == FADING) / tube.model.limits.half_width[:n]
             self.slopes, self.effects = np.zeros((n, n + m)), np.zeros((m + 1, n))
             self.value, self.left, self.point = np.zeros(n), np.zeros(n), np.zeros(n + m)
@@ -52,6 +56,10 @@ def slow_down(brake: Brake) -> None:
     """Move the input of `point` to where the fading states are least, by a Gauss-Newton step."""
     model, effects, left, point = brake.model, brake.effects, brake.left, brake.point
     n, m = model.n, model.m
+    if brake.is_clamped:
+        for j in range(m):
+            point[n + j] = brake.rest[j]
+        return
     _foresee(brake, point)
     strongest = 0.0
     for i in range(n):

@@ -10,7 +10,7 @@ import numpy as np
 from ..._native import Matrix, Record, Vector, entry, native, run
 from ..._trusted.checker import step_holds
 from ..._trusted.plan import copy
-from .rollouts import Proposer, brake_at, felt, start_with, try_law
+from .rollouts import Proposer, aim_at_braking, brake_at, felt, start_with, try_law
 
 # Bisection ends at this share of an input's range.
 _CLOSE_ENOUGH = 0.03
@@ -65,6 +65,20 @@ def correct_by_trial(trials: Corrections, smoothing: int) -> bool:
                 _bisect(trials)
             return True
     return False
+
+
+@entry
+def correct_from_braking(trials: Corrections) -> bool:
+    """For any ending: if braking has a plan, move from there toward the request."""
+    proposer, checker = trials.proposer, trials.proposer.checker
+    aim_at_braking(proposer, -1)
+    for j in range(len(trials.target)):
+        trials.passed[j] = checker.proposal.points[0, checker.model.n + j]
+        trials.failed[j] = felt(proposer, trials.target[j], j)
+    if not _has_plan(proposer, trials.passed):
+        return False
+    _bisect(trials)
+    return True
 
 
 @native

@@ -262,11 +262,13 @@ def aim(goals: Goals, plan: Proposal, state: Vector, amounts: Vector) -> None:
 
 @native
 def adapt(goals: Goals, plan: Proposal, state: Vector, drift: Vector) -> None:
-    """Make the goal an equilibrium of the plant with the state's parameters."""
+    """Make the goal an equilibrium of the plant with the state's parameters, and its signals."""
     model = goals.ending.model
     if model.has_assumed:
         for i in range(model.n):
             plan.goal[i] = state[i] if model.is_fixed[i] else plan.goal[i]
+        for k in range(len(plan.signals)):
+            plan.goal[model.signal_states[k]] = plan.signals[k]
         polish(goals, plan, drift)
 
 
@@ -278,7 +280,8 @@ def polish(goals: Goals, plan: Proposal, drift: Vector) -> None:
         run(model.dynamics.value, goal, drift)
         largest = 0.0
         for i in range(model.n):
-            drift[i] = 0.0 if goals.ending.is_moving[i] else drift[i] - goal[i]
+            is_given = goals.ending.is_moving[i] or model.is_assumed[i]
+            drift[i] = 0.0 if is_given else drift[i] - goal[i]
             largest = max(largest, abs(drift[i]) / model.limits.half_width[i])
         if largest < 1e-8:
             return
@@ -290,10 +293,11 @@ def polish(goals: Goals, plan: Proposal, drift: Vector) -> None:
 def distance(goals: Goals, plan: Proposal, state: Vector, offsets: Vector) -> float:
     """From the goal in its region's metric. `offsets` gets the metric's coordinates."""
     metric, n = goals.ending.metrics[plan.region], len(plan.offset)
+    is_assumed = goals.ending.model.is_assumed
     for row in range(n):
         offset = 0.0
         for i in range(n):
-            offset += metric[row, i] * (state[i] - plan.goal[i])
+            offset += metric[row, i] * (0.0 if is_assumed[i] else state[i] - plan.goal[i])
         offsets[row] = offset
     return math.sqrt(dot(offsets, offsets, n))
 

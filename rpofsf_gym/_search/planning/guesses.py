@@ -8,6 +8,7 @@ from ..._native import Matrix, Record, Stack, Vector, native, run
 from ..._support.symbolic import built_once
 from ..._support.validation import Array
 from ..._trusted.checker import Checker
+from ..._trusted.forecast import plant_range, row_at
 from ..._trusted.plan import Estimate, Plan, copy_rows
 from ..._trusted.tubes.local import LocalTube
 from ..._trusted.tubes.steady import SteadyTube
@@ -29,8 +30,8 @@ class Guesses(Record):
     Attributes:
         expected: Its `margins` and `lasting` are what a plan should leave room for.
         least: Margins without room for which a plan is not worth proving.
-        usual: The last plan's margins less `from_start`, the part that the estimate's box caused.
-            Its last row is for the margins that last.
+        usual: The last plan's margins less `from_start`, the part that the estimate's box and the
+            forecast's width caused. Its last row is for the margins that last.
     """
 
     is_local: bool
@@ -80,8 +81,19 @@ def expect(guesses: Guesses, checker: Checker, is_fresh: bool) -> None:
             from_start = 0.0
             for i in range(model.n):
                 from_start += guesses.per_radius[k, row, i] * estimate.radius[i]
+            for place in range(len(model.signal_states)):
+                spread = _spread_before(checker, k, last, place)
+                from_start += guesses.per_radius[k, row, model.n + place] * spread
             guesses.from_start[k, row] = from_start
             _expect_near(guesses, k, row, guesses.usual[k, row] + from_start, 1.0)
+
+
+@native
+def _spread_before(checker: Checker, k: int, last: int, place: int) -> float:
+    """That of a signal which the plant reads, on the way to step `k`, or in the ending."""
+    row = row_at(checker.forecast, k if k == last else max(k - 1, 0), k == last)
+    low, high = plant_range(checker.forecast, row, place)
+    return high / 2 - low / 2
 
 
 @native
@@ -114,7 +126,8 @@ def learn(guesses: Guesses, plan: Plan, lasting: Vector, is_accepted: bool, caut
 
 @built_once
 def _resting_margins(tube: LocalTube, horizon: int) -> tuple[Array, Array]:
-    """The margins of a plan at rest in the first region, and their slope in the estimate's box."""
+    """The margins of a plan at rest in the first region, and their slope in the estimate's box
+    and then in the spread of each signal."""
     model, plan, prover = tube.model, Plan(tube.model, horizon, True), tube.prover(horizon)
     plan.steps = horizon
     ending = tube.ending
@@ -133,10 +146,15 @@ def _resting_margins(tube: LocalTube, horizon: int) -> tuple[Array, Array]:
         plan = tube.resting_plan(0, horizon)[1]
     estimate, margins = Estimate(model.n), []
     radii = np.maximum(1e-5 * model.limits.half_width[: model.n], 0.5 * model.unknown)
-    for estimate.radius[:] in [0 * radii, *np.diag(radii)]:
+    radii = np.append(radii, radii[model.signal_states])
+    for sizes in [0 * radii, *np.diag(radii)]:
+        estimate.radius[:], plan.spreads[:] = np.split(sizes, [model.n])
         prover.prove(prover, estimate, plan)
         margins.append(np.vstack([plan.margins[:-1], plan.lasting]))
     found = np.dstack(margins)
     # Where a budget did not close, the steady margins are the best guess.
     found = np.where(np.isfinite(found), found, tube.steady_margins[0][:, None])
-    return found[:, :, 0].copy(), np.maximum((found[:, :, 1:] - found[:, :, :1]) / radii, 0.0)
+    slopes = np.maximum((found[:, :, 1:] - found[:, :, :1]) / radii, 0.0)
+    # The spreads' slopes count the present signal again, from the second step on.
+    slopes[1:, :, model.signal_states] = 0.0
+    return found[:, :, 0].copy(), slopes

@@ -5,13 +5,14 @@ import math
 import casadi as ca
 import numpy as np
 
-from ..._native import Matrix, Record, Routine, Vector, entry, native, run
+from ..._native import Indices, Matrix, Record, Routine, Vector, entry, native, run
 from ..._native.lanes import blocks, filled, greater, lanes, summed
 from ..._support.symbolic import built_once, dense_function
 from ..._trusted.ending import set_motion
+from ..._trusted.forecast import set_signals
 from ..._trusted.intervals.slopes import Map
-from ..._trusted.intervals.tape import output_bounds
-from ..._trusted.limits import Limits, enclose_curved
+from ..._trusted.intervals.tape import propagate
+from ..._trusted.limits import Limits, enclose_curved, excess_of
 from ..._trusted.plan import copy, copy_rows, fill
 from .goals import distance, largest_radius, turned
 from .qp import Qp, dot, set_cut
@@ -26,6 +27,8 @@ _HAIR_AT_THE_END, _LEAST_RADIUS = 3e-5, 1e-3
 _SPARE_INPUT, _SPARE_FROM = 0.02, 50
 # A curved row that is further than this many radii from the ending's box is unlikely to bind.
 _NEAR = 3.0
+# In half-widths: the step of a difference quotient.
+_PROBE = 1e-4
 
 
 class Linearisation(Record):
@@ -33,6 +36,7 @@ class Linearisation(Record):
 
     Attributes:
         scales: Of the curved rows, for each step and then for the ending.
+        probed: The entries of `(x, u)` that constraints read, if any read signals too.
         violation: The sum of the squares by which the reference breaks the rows.
     """
 
@@ -42,6 +46,7 @@ class Linearisation(Record):
     curved_point: Vector
     curved_slopes: Matrix
     peak_slopes: Matrix
+    probed: Indices
     scales: Matrix
     margins: Vector
     middle: Vector
@@ -63,6 +68,7 @@ class Linearisation(Record):
         self.middle, self.longest_delay = np.zeros(size), limits.delays.max()
         self.curved_slopes, self.scales = np.zeros((curved, size)), np.ones((horizon + 1, curved))
         self.peak_slopes = np.zeros((curved, size))
+        self.probed = np.flatnonzero(limits.reads & limits.reads_signals.any())
         self.margins = np.zeros(len(limits.rows))
         self.curved_point = np.zeros(limits.curved.n_inputs)
 
@@ -138,7 +144,7 @@ def _linearise_step(problem: Linearisation, k: int, are_slopes_new: bool) -> Non
     if curved > 0:
         _bound_curved(problem, k, point, margins, are_slopes_new)
     for r in range(curved):
-        highest = output_bounds(checker.curved, r)[1]
+        highest = excess_of(checker.curved, r)
         qp.upper[first + rows + r] = max(-highest / problem.scales[k, r], -1.0) - HAIR
         for i in range(size if are_slopes_new else 0):
             qp.normals[k, rows + r - size, i] = problem.curved_slopes[r, i]
@@ -154,17 +160,22 @@ def _bound_curved(
 ) -> None:
     """Enclose the curved rows as the checker does; their slopes are taken at the point."""
     curved, slopes = problem.proposer.checker.curved, problem.curved_slopes
-    enclose_curved(problem.proposer.checker.model.limits, curved, point, margins)
+    limits = problem.proposer.checker.model.limits
+    curved.is_ending = k == problem.qp.steps
+    set_signals(problem.proposer.checker.forecast, curved, k, curved.is_ending)
+    enclose_curved(limits, curved, point, margins)
     if are_slopes_new:
         for i in range(len(problem.curved_point)):
             problem.curved_point[i] = (
-                point[i] if i < len(point) else curved.low[i] / 2 + curved.high[i] / 2
+                point[i] if i < len(point) else curved.nodes.low[i] / 2 + curved.nodes.high[i] / 2
             )
         run(problem.curved_jacobian, problem.curved_point, slopes)
+        if len(problem.probed) > 0:
+            _probe_signal_rows(problem)
         for r in range(len(slopes)):
-            if k == problem.qp.steps:
+            if k == problem.qp.steps and not limits.reads_signals[r]:
                 _turn_to_worst_point(problem, r, point, margins)
-            scale = 1e-3 * min(abs(output_bounds(curved, r)[1]), 1e100) + 1e-100
+            scale = 1e-3 * min(abs(excess_of(curved, r)), 1e100) + 1e-100
             for i in range(len(point)):
                 slopes[r, i] = slopes[r, i] if math.isfinite(slopes[r, i]) else 0.0
                 scale += abs(slopes[r, i]) / problem.qp.per_width[i]
@@ -174,10 +185,34 @@ def _bound_curved(
 
 
 @native
+def _probe_signal_rows(problem: Linearisation) -> None:
+    """The worst signal may be anywhere in a wide box, so these slopes are those of the enclosure
+    itself. Where that is flat, as inside the box, the slopes at the middle show the way out."""
+    checker, probes = problem.proposer.checker, problem.peak_slopes
+    curved, limits = checker.curved, checker.model.limits
+    for r in range(len(probes)):
+        fill(probes[r], 0.0)
+    for place in range(len(problem.probed)):
+        i = problem.probed[place]
+        low, high, step = curved.nodes.low[i], curved.nodes.high[i], _PROBE * limits.half_width[i]
+        for side in (-1.0, 1.0):
+            curved.nodes.low[i], curved.nodes.high[i] = low + side * step, high + side * step
+            propagate(curved.nodes)
+            for r in range(len(probes)):
+                probes[r, i] += side * excess_of(curved, r) / (2 * step)
+        curved.nodes.low[i], curved.nodes.high[i] = low, high
+    propagate(curved.nodes)
+    for r in range(len(probes)):
+        size = dot(probes[r], probes[r], len(probes[r]))
+        if limits.reads_signals[r] and size < math.inf and (size > 0 or excess_of(curved, r) <= 0):
+            copy(probes[r], problem.curved_slopes[r])
+
+
+@native
 def _turn_to_worst_point(problem: Linearisation, r: int, point: Vector, margins: Vector) -> None:
     """Row `r` binds where it peaks on the ending's box, which may be far from the middle."""
     slope, at_peak, total = problem.curved_slopes[r], problem.peak_slopes[r], 0.0
-    room = -output_bounds(problem.proposer.checker.curved, r)[1]
+    room = -excess_of(problem.proposer.checker.curved, r)
     for i in range(len(point)):
         problem.curved_point[i] = point[i] + math.copysign(margins[i], slope[i])
         room -= _NEAR * abs(slope[i] * margins[i])
@@ -224,9 +259,7 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
         if curved > 0:
             _bound_curved(problem, qp.steps, problem.middle, problem.margins, are_slopes_new)
         for r in range(curved):
-            highest = max(
-                highest, output_bounds(checker.curved, r)[1] / problem.scales[qp.steps, r]
-            )
+            highest = max(highest, excess_of(checker.curved, r) / problem.scales[qp.steps, r])
         # A box that reaches far into an obstacle says little of the way out.
         if highest < 0.01 or not are_slopes_new or qp.radius < 3 * _LEAST_RADIUS:
             break
@@ -262,7 +295,7 @@ def _linearise_ending(problem: Linearisation, are_slopes_new: bool) -> None:
                 upper[first + row] = room / limits.scale[r] - radius * growth
             else:
                 normal, scale, growth = problem.curved_slopes[r - rows], 1.0, 0.0
-                highest = output_bounds(checker.curved, r - rows)[1]
+                highest = excess_of(checker.curved, r - rows)
                 upper[first + row] = max(-highest / problem.scales[qp.steps, r - rows], -1.0)
                 for i in range(size):
                     growth += abs(normal[i]) * reach[i]

@@ -14,15 +14,17 @@ from ..._trusted.plan import Estimate, copy, copy_rows
 from ..._trusted.tubes.steady import SteadyTube
 from ..._trusted.tubes.tube import Tube
 from .braking import Brake
-from .corrections import Corrections, correct_by_trial
+from .corrections import Corrections, correct_by_trial, correct_from_braking
 from .gains import Schedule
-from .goals import Goals, aim, nearest_region
+from .goals import Goals, nearest_region
 from .guesses import Guesses, expect
+from .passing import try_escaping, try_passing
 from .rollouts import (
     Proposer,
-    brake_at,
+    aim_at_braking,
     felt,
     follow_to_the_horizon,
+    foresee_ending,
     receivable,
     set_reference,
     start_with,
@@ -117,7 +119,7 @@ class Planner(Record):
         actions = self.checker.model.actions
         if not len(actions):
             return self._run(True, solves, seconds) != NO_PLAN
-        machine_code(_aim_at_braking)(self)
+        machine_code(_target_braking)(self)
         order = np.argsort(np.linalg.norm(actions - self.target, axis=1), kind="stable")
         return any(self.plan(actions[k], solves, seconds) for k in order[:_FIRST_ACTIONS])
 
@@ -156,8 +158,9 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
     proposer.family = (
         proposer.goals.families[planner.checker.accepted.course.region] if age >= 0 else 0
     )
+    foresee_ending(proposer, len(proposer.reference) - 1)
     if takes_any:
-        _aim_at_braking(planner)
+        _target_braking(planner)
     for j in range(len(sqp.target)):
         proposer.wanted[j] = receivable(proposer, sqp.target[j], j)
         sqp.nearest[j] = felt(proposer, sqp.target[j], j)
@@ -168,6 +171,12 @@ def search(planner: Planner, takes_any: bool, solves: int, allowed: int) -> bool
     ):
         planner.tier = ROLLOUT
         return False
+    if len(sqp.problem.probed) > 0:
+        may_escape = takes_any and not planner.checker.model.is_discrete
+        if try_escaping(proposer, sqp.nearest, sqp.action) if may_escape else try_passing(proposer):
+            planner.tier = ROLLOUT
+            return False
+        start_with(proposer, sqp.nearest)
     if proposer.goals.has_two_families:
         proposer.family = 1 - proposer.family
         if try_law(proposer, False, -1):
@@ -200,6 +209,10 @@ def resume(planner: Planner, solves: int, allowed: int) -> bool:
         if not goes_on or solve + 1 == allowed:
             if planner.tier == NO_PLAN and planner.proposer.guesses.is_local:
                 _retreat(planner)
+            # A constraint on signals often has branches, between which the QPs do not find a way.
+            is_stuck = planner.tier == NO_PLAN and len(planner.sqp.problem.probed) > 0
+            if is_stuck and not planner.sqp.takes_any and correct_from_braking(planner.corrections):
+                planner.tier = ROLLOUT
             return False
     return True
 
@@ -264,17 +277,7 @@ def _try_smoothing(planner: Planner) -> bool:
 
 
 @entry
-def _aim_at_braking(planner: Planner) -> None:
-    proposer, plan, n = planner.proposer, planner.checker.proposal, planner.checker.model.n
-    point, centre = plan.points[0], planner.checker.estimate.centre
-    plan.region = (
-        nearest_region(proposer.goals, centre, n, proposer.family)
-        if planner.region < 0
-        else planner.region
-    )
-    aim(proposer.goals, plan, centre, proposer.scratch)
-    for i in range(n):
-        point[i] = centre[i]
-    brake_at(proposer, point, 0, plan.goal)
+def _target_braking(planner: Planner) -> None:
+    aim_at_braking(planner.proposer, planner.region)
     for j in range(len(planner.target)):
-        planner.target[j] = point[n + j]
+        planner.target[j] = planner.checker.proposal.points[0, planner.checker.model.n + j]

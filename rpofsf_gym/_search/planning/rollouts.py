@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._native import Matrix, Record, Vector, entry, native, run
 from ..._trusted.backup import receivable_bounds
-from ..._trusted.checker import Checker, check, ending_holds, step_holds
+from ..._trusted.checker import Checker, check, ending_holds, foreseen_signals, step_holds
 from ..._trusted.ending import set_course
+from ..._trusted.forecast import row_at, set_signals
 from ..._trusted.limits import limits_hold
 from ..._trusted.plan import Course, copy, fill
 from .braking import Brake, slow_down, widen_by_coasting
@@ -30,6 +31,7 @@ class Proposer(Record):
         wanted: The request, inside those bounds. Plans hold an input short of its saturation, but
             an action keeps the request's own value where the plant cannot tell the two apart.
         holds_on: Whether a plan that would brake keeps its first input instead.
+        held: For how many steps it does so in any case.
         shortest: The fewest steps that a plan may have.
         reference: A trajectory over the whole horizon that ends near `goal`, in `region`.
         family: That of the regions to end in.
@@ -47,6 +49,7 @@ class Proposer(Record):
     highest: Vector
     wanted: Vector
     holds_on: bool
+    held: int
     shortest: int
     reference: Matrix
     goal: Vector
@@ -96,6 +99,26 @@ def steps_left(proposer: Proposer) -> float:
 
 
 @native
+def step_to(proposer: Proposer, k: int, point: Vector, following: Vector) -> None:
+    """The model's step to step `k`, where each signal is in the middle of its forecast."""
+    forecast = proposer.checker.forecast
+    run(proposer.checker.model.dynamics.value, point, following)
+    for place in range(foreseen_signals(proposer.checker)):
+        row, signal = row_at(forecast, k, False), forecast.entries[place]
+        following[forecast.states[place]] = row[0, signal] / 2 + row[1, signal] / 2
+
+
+@native
+def foresee_ending(proposer: Proposer, steps: int) -> None:
+    """Make the goal an equilibrium for the signals that follow a plan of so many steps."""
+    forecast, plan = proposer.checker.forecast, proposer.checker.proposal
+    for place in range(foreseen_signals(proposer.checker)):
+        row, signal = row_at(forecast, steps, True), forecast.entries[place]
+        plan.signals[place] = row[0, signal] / 2 + row[1, signal] / 2
+        plan.goal[forecast.states[place]] = plan.signals[place]
+
+
+@native
 def start_with(proposer: Proposer, action: Vector) -> None:
     plan, n = proposer.checker.proposal, proposer.checker.model.n
     half_width = proposer.checker.model.limits.half_width
@@ -138,6 +161,20 @@ def brake_at(proposer: Proposer, point: Vector, k: int, before: Vector) -> None:
 
 
 @entry
+def aim_at_braking(proposer: Proposer, region: int) -> None:
+    """Give the proposal's first point the input that brakes; toward the nearest region for -1."""
+    plan, centre = proposer.checker.proposal, proposer.checker.estimate.centre
+    n = len(centre)
+    plan.region = (
+        nearest_region(proposer.goals, centre, n, proposer.family) if region < 0 else region
+    )
+    aim(proposer.goals, plan, centre, proposer.scratch)
+    for i in range(n):
+        plan.points[0, i] = centre[i]
+    brake_at(proposer, plan.points[0], 0, plan.goal)
+
+
+@entry
 def is_hopeful(proposer: Proposer, k: int) -> bool:
     """Whether step `k` of the proposal leaves room for the least margins."""
     return step_holds(
@@ -153,7 +190,11 @@ def may_end(proposer: Proposer, steps: int) -> bool:
     if steps > steps_left(proposer):
         return True
     for row in range(len(proposer.hoped)):
-        proposer.hoped[row] = least[last, row] + (least[steps, row] if steps < last else 0.0)
+        lasting = least[last, row]
+        if steps < last and proposer.goals.ending.period > 1:
+            # On an orbit they grow with the plan's length, so a short plan needs less.
+            lasting = min(lasting, proposer.goals.steady[plan.region, row])
+        proposer.hoped[row] = lasting + (least[steps, row] if steps < last else 0.0)
     room = largest_radius(proposer.goals, plan, proposer.hoped)
     # A ball would reach as far behind a coasting plant as ahead of it.
     room = proposer.goals.radii[plan.region] if proposer.brake.is_used else room
@@ -164,12 +205,13 @@ def may_end(proposer: Proposer, steps: int) -> bool:
 def submit(proposer: Proposer, steps: int) -> bool:
     """Have the proposal checked, if its ending holds with the margins that are `hoped` for."""
     checker, guesses, plan = proposer.checker, proposer.guesses, proposer.checker.proposal
+    foresee_ending(proposer, steps)
     polish(proposer.goals, plan, proposer.scratch)
     _keep_physical(proposer)
     if steps > steps_left(proposer) and not checker.prover.has_free_start:
         steps = int(steps_left(proposer)) + 1
     plan.steps, plan.radius = steps, proposer.goals.budgeted[plan.region]
-    if not set_course(checker.ending, plan, plan.points, checker.estimate.time, proposer.course):
+    if not _set_course(proposer):
         return False
     if proposer.brake.is_used:
         least = guesses.least[min(steps, len(guesses.least) - 2)]
@@ -194,6 +236,21 @@ def submit(proposer: Proposer, steps: int) -> bool:
         learn_from_trial(proposer, is_accepted, NEARBY)
     proposer.has_diverged = not (checker.has_margins and checker.trial.lasting[0] < math.inf)
     return is_accepted
+
+
+@native
+def _set_course(proposer: Proposer) -> bool:
+    """As the checker will, whose last point has the ending's signals."""
+    checker, plan = proposer.checker, proposer.checker.proposal
+    last, states = plan.points[plan.steps], checker.model.signal_states
+    for place in range(foreseen_signals(checker)):
+        proposer.scratch[place], last[states[place]] = last[states[place]], plan.signals[place]
+    is_finite = set_course(
+        checker.ending, plan, plan.points, checker.estimate.time, proposer.course
+    )
+    for place in range(foreseen_signals(checker)):
+        last[states[place]] = proposer.scratch[place]
+    return is_finite
 
 
 @native
@@ -227,7 +284,7 @@ def follow_to_the_horizon(proposer: Proposer) -> bool:
     plan.region = nearest_region(goals, proposer.goal, len(proposer.goal), proposer.family)
     copy(proposer.goal, plan.goal)
     for k in range(1, steps + 1):
-        run(proposer.checker.model.dynamics.value, plan.points[k - 1], plan.points[k])
+        step_to(proposer, k, plan.points[k - 1], plan.points[k])
         feed_back(proposer, plan.points[k], k, proposer.reference[k], goals.gains[plan.region])
     copy(proposer.guesses.least[steps], proposer.hoped)
     return submit(proposer, steps)
@@ -241,9 +298,12 @@ def check_settled(proposer: Proposer, steps: int, settling: int) -> bool:
     plan.radius = 0.0 if settling > 0 else proposer.goals.budgeted[plan.region]
     # Only under the ending's own gain is the miss sure to shrink, with room for the inputs.
     gain = proposer.gains.schedule.feedback[plan.region]
+    if len(plan.signals) > 0:
+        foresee_ending(proposer, plan.steps)
+        polish(proposer.goals, plan, proposer.scratch)
     for k in range(steps, plan.steps):
         feed_back(proposer, plan.points[k], 0, plan.goal, gain)
-        run(proposer.checker.model.dynamics.value, plan.points[k], plan.points[k + 1])
+        step_to(proposer, k + 1, plan.points[k], plan.points[k + 1])
         for i in range(n):
             if proposer.goals.ending.is_moving[i]:
                 plan.goal[i] += plan.points[k + 1, i] - plan.points[k, i]
@@ -254,7 +314,9 @@ def check_settled(proposer: Proposer, steps: int, settling: int) -> bool:
 @native
 def fails_only_later(proposer: Proposer) -> bool:
     checker, plan = proposer.checker, proposer.checker.trial
+    checker.curved.is_ending = False
     for k in range(1, plan.steps):
+        set_signals(checker.forecast, checker.curved, k, False)
         if not limits_hold(
             checker.model.limits, checker.curved, plan.points[k], plan.margins[k], k
         ):
@@ -276,7 +338,7 @@ def try_law(proposer: Proposer, follows_reference: bool, region: int) -> bool:
     for k in range(1, horizon + 1):
         if not is_hopeful(proposer, k - 1):
             return False
-        run(checker.model.dynamics.value, points[k - 1], points[k])
+        step_to(proposer, k, points[k - 1], points[k])
         if follows_reference and not goals.is_restless:
             copy(proposer.goal, plan.goal)
         else:
@@ -287,7 +349,7 @@ def try_law(proposer: Proposer, follows_reference: bool, region: int) -> bool:
                     else region
                 )
             aim(goals, plan, points[k], proposer.scratch)
-        if (k >= earliest or k == horizon) and may_end(proposer, k):
+        if (k >= max(earliest, proposer.held) or k == horizon) and may_end(proposer, k):
             if submit(proposer, k):
                 return True
             if proposer.proofs > proofs + 1:
@@ -295,9 +357,44 @@ def try_law(proposer: Proposer, follows_reference: bool, region: int) -> bool:
             earliest = k + _PATIENCE * (1 + 2 * (proposer.proofs - proofs))
         if follows_reference:
             feed_back(proposer, points[k], k, proposer.reference[k], goals.gains[plan.region])
+        elif k < proposer.held:
+            _hold(proposer, points[k], k, points[0])
         else:
             brake_at(proposer, points[k], k, points[k - 1])
     return False
+
+
+@native
+def _hold(proposer: Proposer, point: Vector, k: int, first: Vector) -> None:
+    """Keep the first input, unless that would break a bound on the state in the next step."""
+    n, aimed = proposer.checker.model.n, proposer.scratch
+    limits, margins = proposer.checker.model.limits, proposer.guesses.expected.margins[k]
+    for i in range(len(point)):
+        aimed[i] = point[i] if i < n else first[i]
+    feed_back(proposer, point, k, aimed, proposer.goals.gains[0])
+    run(proposer.checker.model.dynamics.value, point, aimed)
+    is_inside = True
+    for i in range(n):
+        is_inside = (
+            is_inside and limits.low[i] + margins[i] <= aimed[i] <= limits.high[i] - margins[i]
+        )
+    if not is_inside:
+        for i in range(len(point)):
+            aimed[i] = point[i] if i < n else proposer.checker.proposal.goal[i]
+        feed_back(proposer, point, k, aimed, proposer.goals.gains[0])
+
+
+@native
+def _track_anew(proposer: Proposer, steps: int) -> None:
+    """The forecast may have changed since the reference was planned, and its course with it."""
+    reference, aimed, plan = proposer.reference, proposer.scratch, proposer.checker.proposal
+    copy(reference[0], aimed)
+    for i in range(proposer.checker.model.n):
+        reference[0, i] = proposer.checker.estimate.centre[i]
+    for k in range(steps):
+        feed_back(proposer, reference[k], k, aimed, proposer.goals.gains[plan.region])
+        copy(reference[k + 1], aimed)
+        step_to(proposer, k + 1, reference[k], reference[k + 1])
 
 
 @entry
@@ -326,6 +423,8 @@ def set_reference(proposer: Proposer, age: int, region: int) -> bool:
     plan.region = (
         nearest_region(goals, plan.goal, len(plan.goal), proposer.family) if rest > 0 else region
     )
+    if rest > 0 and len(plan.signals) > 0:
+        _track_anew(proposer, rest)
     if rest > 0:
         adapt(goals, plan, checker.estimate.centre, proposer.scratch)
     for k in range(rest, len(reference)):
@@ -335,7 +434,7 @@ def set_reference(proposer: Proposer, age: int, region: int) -> bool:
             aim(goals, plan, reference[k], proposer.scratch)
         if k + 1 < len(reference):
             brake_at(proposer, reference[k], k, reference[k - 1] if k > 0 else plan.goal)
-            run(checker.model.dynamics.value, reference[k], reference[k + 1])
+            step_to(proposer, k + 1, reference[k], reference[k + 1])
     polish(goals, plan, proposer.scratch)
     copy(plan.goal, proposer.goal)
     proposer.region = plan.region

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ..._native import Record, Vector, entry, native, run
+from ..._native import Record, Vector, entry, native
 from ..._trusted.plan import copy, copy_rows
 from .dual import solve
 from .goals import nearest_region, polish
@@ -26,6 +26,7 @@ from .rollouts import (
     learn_from_trial,
     receivable,
     start_with,
+    step_to,
     steps_left,
     submit,
 )
@@ -209,7 +210,7 @@ def _take_step(sqp: Sqp, share: float) -> float:
     start_with(proposer, sqp.nearest if is_request else sqp.action)
     plan.region = proposer.region
     for k in range(1, qp.steps + 1):
-        run(proposer.checker.model.dynamics.value, plan.points[k - 1], plan.points[k])
+        step_to(proposer, k, plan.points[k - 1], plan.points[k])
         for i in range(len(aimed)):
             aimed[i] = reference[k, i] + share * qp.changes[k, i]
         for i in range(n if k <= steps_left(proposer) else 0):
@@ -302,7 +303,7 @@ def _guess_again(sqp: Sqp) -> None:
         sqp.action[j] = receivable(proposer, proposer.reference[0, len(qp.start) + j], j)
     start_with(proposer, sqp.nearest if proposer.checker.model.is_discrete else sqp.action)
     for k in range(1, qp.steps + 1):
-        run(proposer.checker.model.dynamics.value, plan.points[k - 1], plan.points[k])
+        step_to(proposer, k, plan.points[k - 1], plan.points[k])
         feed_back(proposer, plan.points[k], k, proposer.reference[k], qp.gain)
     if sqp.to_beat < math.inf:
         return

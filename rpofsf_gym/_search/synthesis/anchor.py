@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from ..._model.lifting import NO_LIMIT, Lifted
 from ..._model.scales import start_of
 from ..._native import Indices
 from ..._support.errors import SynthesisError
@@ -28,6 +29,7 @@ class Anchor:
         region: Rows `low` and `high` of a box around it in which endings may lie.
         a: With `b` and `c`, the linearisation there, on states and inputs in half-widths.
         output_scale: The unit of each output in `c`.
+        aims: For each linear row, a narrower room to tune the gains for; see `aims`.
     """
 
     model: Model
@@ -39,6 +41,7 @@ class Anchor:
     b: Array
     c: Array
     output_scale: Array
+    aims: Array | float = np.inf
 
     @property
     def state_scale(self) -> Array:
@@ -103,7 +106,8 @@ class Anchor:
         return dataclasses.replace(self, region=np.clip(region, *self.region))
 
     def at(self, point: Array) -> "Anchor":
-        return _linearised(self.model, point, self.moving, self.is_pinned, self.region)
+        moved = _linearised(self.model, point, self.moving, self.is_pinned, self.region)
+        return dataclasses.replace(moved, aims=self.aims)
 
 
 def find_anchor(model: Model, must_pin: bool, may_drift: bool = False) -> Anchor:
@@ -123,6 +127,14 @@ def first_estimate(model: Model, state: Array) -> Estimate:
     low, high = np.where(model.system.stands_for("c"), state, model.system.initial_state)
     estimator.reset((low, high))
     return estimator.estimate
+
+
+def usual_signals(system: Lifted, share: float) -> Array:
+    """Rows `low` and `high`: the middle of their range, for those that the plant reads."""
+    box = np.array(system.origin.signals).clip(-NO_LIMIT, NO_LIMIT)
+    read = [entry for letter, entry in system.sources if letter == "s"]
+    box[:, read] = box.mean(axis=0)[read] + share * (box - box.mean(axis=0))[:, read]
+    return box
 
 
 @built_once

@@ -13,6 +13,7 @@ from ..._trusted.model import Model
 from ..._trusted.rounding import NO_ROUNDING
 from ..._trusted.tubes.steady import SteadyTube
 from .accuracy import MOST_WORK_A_STEP, work_of
+from .aims import tuned_for_signals
 from .anchor import Anchor, find_anchor
 from .candidates import REHEARSED, WORTH_THE_TIME, Found, freest_horizon, proved, with_more_starts
 from .courses import design_courses, homes_at, narrowest_tube
@@ -63,8 +64,8 @@ def best_method(model: Model, method: str, horizon: int | None, progress: Progre
         method = "local"
     best: Found | None = None
     failures = dict[str, str]()
-    # Only a local tube narrows with the parameters' enclosure.
-    learns = model.system.stands_for("p").any()
+    # Only a local tube narrows with the parameters' enclosure, or with a forecast.
+    learns = model.system.stands_for("ps").any()
     order = ["local", "reachable"] if learns else ["reachable", "local"]
     for name in order if method == "auto" else [method]:
         if best is not None and best.starts > 0 and (learns or best.share < _ROOMY):
@@ -97,7 +98,7 @@ def by_method(anchor: Anchor, method: str, horizon: int | None, progress: Progre
         design = (design_reachable if method == "reachable" else design_lyapunov)(anchor, progress)
         return _tried(anchor, method, design, horizon, progress)
     progress("tuning the gains")
-    tube, ladder = narrowest_tube(anchor)
+    tube, ladder = tuned_for_signals(anchor, narrowest_tube, lambda found: found[0].margins())
     if (tube.margins() < tube.home.room).all():
         with contextlib.suppress(NoRoomError):
             design = design_courses(tube, ladder, progress)

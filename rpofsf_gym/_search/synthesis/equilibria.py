@@ -18,6 +18,8 @@ from ..ipopt import Ipopt
 Moving = tuple[int, ...]
 # In half-widths: how far inside its bounds a state must rest, and how little it may then move.
 _INSIDE, _AT_REST = 0.02, 3e-7
+# In half-widths: an equilibrium this near to a limit lies on it.
+_HAIR = 1e-9
 # The weight that holds a point near the start, against the limits' barrier and against a drift.
 _NEARNESS, _NEARNESS_IN_A_DRIFT = 30.0, 0.1
 _PROGRAMS, _USUAL_EPISODE = 6, 1000
@@ -53,7 +55,8 @@ def is_equilibrium(model: Model, point: Array, moving: Moving) -> bool:
     step, (low, high) = drift(model, point)[list(moving)], model.limits.box
     is_free = np.isinf(np.where(step > 0, high[list(moving)], low[list(moving)])).all()
     is_free |= model.episode_steps < np.inf
-    is_inside = (model.limits.excess(point, point) < 0).all()
+    hair = _HAIR * model.limits.half_width
+    is_inside = (model.limits.excess(point - hair, point + hair) < 0).all()
     is_inside &= (point == point.clip(*model.physical)).all()
     return bool(abs(drift(model, point, moving)).max() < 1e-10 and is_inside and is_free)
 
@@ -99,11 +102,28 @@ def find_equilibrium(model: Model) -> tuple[Array, Moving]:
     hint = "".join(
         f" If {model.system.state_names[k]} may grow for ever, make its bounds infinite."
         for k in far
-    )
+    ) or _on_a_bound(model)
     raise NoRestError(
         "no equilibrium was found strictly inside the bounds and constraints. "
         f"Widen input_bounds or state_bounds, or pass equilibrium=(x, u).{hint}"
     )
+
+
+def _on_a_bound(model: Model) -> str:
+    """If the plant could rest at a speed of zero, but that is its limit, what to change."""
+    point = polished(model, np.append(start_of(model.system), model.felt.mean(axis=0)))
+    low, high = (end[: model.n] for end in (model.limits.low, model.limits.high))
+    is_at_zero = abs(point[: model.n]) < 1e-6 * model.limits.half_width[: model.n]
+    for k in np.flatnonzero(is_at_zero & ((low == 0) | (high == 0))):
+        if abs(drift(model, point)).max() < 1e-10:
+            name, clamp = model.limits.names[k], "maximum" if low[k] == 0 else "minimum"
+            return (
+                f" It rests with {name} at 0, which is its bound and leaves no room for errors. "
+                "Move that bound a little past zero. Or, if the plant stops there by itself as a "
+                f"braking car does, write the next {name} as np.{clamp}(..., 0), with any noise as "
+                "a disturbance inside, and declare that bound in physical_bounds."
+            )
+    return ""
 
 
 def find_drift(model: Model) -> tuple[Array, Moving]:
@@ -163,10 +183,10 @@ def _movable(model: Model) -> Moving:
 
 
 def _lasting_constraints(model: Model, point: ca.SX) -> ca.SX:
-    """Those that are the same in every context."""
+    """Those that are the same in every context, and for all signals."""
     limits, size = model.limits, point.numel()
     rows = limits.graph.expression(ca.vertcat(point, np.mean(limits.outer, axis=0)), NORM_FLOOR)
-    varies = dependence(limits.graph)[0][:, size : size + model.system.context_size].any(axis=1)
+    varies = dependence(limits.graph)[0][:, size : size + limits.signal_places.stop].any(axis=1)
     return ca.vertcat(ca.SX(0, 1), *(rows[int(k)] for k in np.flatnonzero(~varies)))
 
 

@@ -41,7 +41,7 @@ class GainTuner:
     def __init__(self, anchor: Anchor) -> None:
         self._anchor, enclosed = anchor, anchor.model.everywhere()
         model, n = anchor.model, anchor.model.n
-        self._room, self._start = anchor.room, anchor.start.radius.copy()
+        self._room, self._start = np.minimum(anchor.room, anchor.aims), anchor.start.radius.copy()
         self._start[[*model.ignored, *np.flatnonzero(model.is_assumed)]] = 0.0
         self._whole_room = anchor.whole_room
         start_share = abs(model.limits.rows[:, :n]) @ self._start / self._whole_room

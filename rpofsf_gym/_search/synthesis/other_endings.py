@@ -1,10 +1,11 @@
 """The endings of a plant that no equilibrium holds."""
 
 import contextlib
+import itertools
 
 import numpy as np
 
-from ..._model.scales import start_of
+from ..._model.scales import start_of, usual_box
 from ..._support.errors import CertificateError, SynthesisError
 from ..._support.progress import Progress
 from ..._trusted.certificate import Proof
@@ -32,7 +33,7 @@ from .trials import Trials
 
 _ORBIT_RUNGS = 8, 12, 20, 30, 50, 80
 _CLOCK_RUNGS = 60, 120, 250
-_WAITING_RUNGS = 1, 15, 40
+_WAITING_RUNGS, _COMPARED = (1, 15, 40), 4
 _BRAKING_RUNGS = 4, 6, 10, 15, 25, 40, 60
 _OTHER_ENDINGS = (
     ' With method="auto" and no equilibrium, plans may also end in a standstill or on an orbit.'
@@ -75,7 +76,12 @@ def without_equilibrium(
 
 def in_a_standstill(model: Model, horizon: int | None, progress: Progress) -> list[Found]:
     progress("looking for a standstill")
-    for index, home in enumerate(standstills(model)):
+    homes = standstills(model)
+    # A brake that holds the plant is better than friction that only just does.
+    first = sorted(
+        itertools.islice(homes, _COMPARED), key=lambda home: _stopping_steps(model, home)
+    )
+    for index, home in enumerate(itertools.chain(first, homes)):
         proof = proved(model, "local", {"standstill": home})
         if not model.is_discrete:
             proof = proof.with_horizon(horizon or 1)
@@ -93,6 +99,17 @@ def in_a_standstill(model: Model, horizon: int | None, progress: Progress) -> li
         if waiting is not None:
             return [Found(waiting, Trials(waiting).starts())]
     return []
+
+
+def _stopping_steps(model: Model, home: np.ndarray) -> int:
+    """Until what fades is zero, from a usual speed. Only a clamp ever gets it there."""
+    inputs = home[model.n :]
+    is_fading = kinds_of(model, inputs) == FADING
+    state = np.where(is_fading, np.mean(usual_box(model.system), axis=0), home[: model.n])
+    for step in range(LADDER[-1] if state[is_fading].any() else 0):
+        if not (state := model.dynamics.value.at(state, inputs))[is_fading].any():
+            return step
+    return LADDER[-1]
 
 
 def _least_corrected(proof: Proof) -> Proof:

@@ -6,6 +6,7 @@ from ..._support.errors import CertificateError
 from ..._support.progress import Progress
 from ..._support.validation import Array
 from ..._trusted.tubes.reachable import enclosed_errors, narrowed, tabulate, too_nonlinear
+from .aims import tuned_for_signals
 from .anchor import Anchor, usual_radius
 from .atlas import cover
 from .gains import GainTuner
@@ -21,10 +22,8 @@ def design_reachable(anchor: Anchor, progress: Progress) -> Design:
     if len(anchor.model.dynamics.graph.nodes) > _LARGE_GRAPH:
         # Halving cells whose slopes are unbounded could take many minutes, so give up before that.
         anchor.model.enclose(tuple(anchor.model.limits.box), _WITHOUT_HALVING)
-    tuner = GainTuner(anchor)
-    tuner.try_grid()
     progress("tuning the gains")
-    tuner.refine()
+    tuner = tuned_for_signals(anchor, _tuned, lambda tuner: tuner.margins)
     if not tuner.margins.max() < np.inf:
         raise CertificateError("no gains were found that make the errors decay")
     if not tuner.loop_gain < 1:
@@ -37,6 +36,13 @@ def design_reachable(anchor: Anchor, progress: Progress) -> Design:
 
     design = design_of(anchor, cover(anchor, 0.5 * tuner.margins, build, progress))
     return design | {"terminal_region": design["terminal_core"]}
+
+
+def _tuned(anchor: Anchor) -> GainTuner:
+    tuner = GainTuner(anchor)
+    tuner.try_grid()
+    tuner.refine()
+    return tuner
 
 
 def _narrow_region(anchor: Anchor, tuner: GainTuner) -> Array:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from ..._model.lifting import NO_LIMIT
 from ..._support.validation import Array
-from ..._trusted.limits import NO_LIMIT
 from ..._trusted.tubes.responses import spectral_radius
 from ..riccati import lqr
+from .aims import room_to_stand
 from .anchor import Anchor
 from .linear import matrix_power
 
@@ -47,6 +48,7 @@ def region_at(anchor: Anchor, gains: tuple[Array, Array], core: Array, sizes: Ar
     if anchor.model.episode_steps < np.inf:
         # Discounted by the episode, a law that is as gentle as the room allows would never arrive.
         room[:n] = np.minimum(room[:n], _FIRM * sizes[:n])
+    room[:n] = np.minimum(room[:n], room_to_stand(anchor)[:n])
     braking = braking_gain(anchor, room)
     return Region(anchor.point, gains, braking, reach * metric / anchor.state_scale, core)
 

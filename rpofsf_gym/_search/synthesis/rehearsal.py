@@ -33,11 +33,12 @@ class Rehearsal(NamedTuple):
 def rehearse(proof: Proof, steps: int) -> Rehearsal:
     """Under corner noise. Where a rehearsal cannot tell, it finds no fault."""
     model, rng = model_of(proof.system, order=proof.tube.model.order), np.random.default_rng(0)
-    if model.is_discrete or model.system.context_size:
+    if model.is_discrete or model.system.context_size or proof.tube.model.signal_share < 1:
         return Rehearsal()
     estimator = (BankEstimator if model.is_fixed.any() else SetEstimator)(model)
     planner, state = Planner(proof, estimator.estimate), start_of(model.system)
     checker, backup = planner.checker, proof.tube.backup(planner.checker.accepted)
+    checker.relax(np.inf, np.inf)
 
     def corner(noise: np.ndarray) -> np.ndarray:
         return np.asarray(noise @ rng.choice([-1.0, 1.0], noise.shape[1]))

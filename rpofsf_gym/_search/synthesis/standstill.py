@@ -14,7 +14,7 @@ from ..._support.validation import Array
 from ..._trusted.certificate import Proof
 from ..._trusted.checker import Checker, check
 from ..._trusted.model import Model
-from ..._trusted.tubes.standstill import FADING, SETTLING, StillTube, kinds_of
+from ..._trusted.tubes.standstill import FADING, SETTLING, StillTube, kinds_and_box, kinds_of
 from ..planning.planner import Planner
 from ..planning.rollouts import set_reference
 from .anchor import first_estimate
@@ -33,7 +33,10 @@ def standstills(model: Model) -> Iterator[Array]:
     fastest = 1 - 1e-6 if model.episode_steps == np.inf else 1 + 2 / model.episode_steps
     for inputs in _inputs(model):
         home = np.append(start_of(model.system), inputs)
-        kinds, limits = kinds_of(model, inputs), model.limits
+        (kinds, box), limits = kinds_and_box(model, inputs), model.limits
+        home[: model.n] = np.where(
+            np.isfinite(box[0]), np.nan_to_num(box).mean(axis=0), home[: model.n]
+        )
         is_open = np.isinf(limits.low) & np.isinf(limits.high)
         is_confined = np.isfinite(np.ptp(model.physical, axis=0)) & is_open[: len(home)]
         settling = np.flatnonzero(np.isin(kinds, [SETTLING, FADING]) & ~is_confined[: model.n])
@@ -85,6 +88,7 @@ def _width_after_waiting(proof: Proof) -> float:
         proof.tube, proof.horizon, first_estimate(model, start_of(model.system)), False
     )
     plan = checker.proposal
+    checker.relax(np.inf, np.inf)
     plan.steps, plan.action[:], plan.goal[:] = proof.horizon, home[model.n :], home
     # An input on its limit leaves no room for its cast.
     inputs = home[model.n :] + 1e-5 * (np.mean(model.system.input_bounds, axis=0) - home[model.n :])

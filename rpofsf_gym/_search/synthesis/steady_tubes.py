@@ -164,7 +164,7 @@ class Home:
         process += 0.01 * max(process.max(), 0.1 * sensor.min())
         sensor = np.maximum(sensor, 1e-3 * process.min())
         noises = np.append(process * anchor.state_scale, sensor * anchor.output_scale)
-        return np.append(self.room[:size] ** -2, noises**2)
+        return np.append(np.minimum(self.room, anchor.aims)[:size] ** -2, noises**2)
 
 
 def _motion_of(anchor: Anchor, slopes: Array) -> Array:
@@ -301,7 +301,7 @@ class TrialTube:
         limits, start = self.home.anchor.model.limits, self.home.anchor.start.radius
         allowed = np.maximum(0.7 * room, 1.2 * abs(limits.rows[:, : len(start)]) @ start)
         too_wide = np.log(np.maximum(self.first / allowed, 1.0))
-        shares = usual / room
+        shares = usual / np.minimum(room, self.home.anchor.aims)
         # A margin that grows all through an episode, whatever the gains, would hide the others.
         others = np.log(shares + 1e-4).mean() if self.corners[0].responses.is_cut else 0.0
         return float(

@@ -15,7 +15,7 @@ from ..._trusted.tubes.steady import SteadyTube
 from ..planning.planner import Planner
 from ..planning.refusal import explain_refusal
 from .accuracy import work_of
-from .anchor import first_estimate, usual_radius
+from .anchor import first_estimate, usual_radius, usual_signals
 from .horizon import LADDER
 from .rehearsal import Rehearsal, rehearse
 
@@ -35,10 +35,16 @@ def affordable(proof: Proof, count: int) -> int:
 
 
 class Trials:
+    """Nothing is known yet of where the signals will be, so their constraints are left aside."""
+
     def __init__(self, proof: Proof) -> None:
         self._proof, self._model = proof, proof.tube.model
         self._estimate = Estimate(self._model.n)
         self._planner = Planner(proof, self._estimate)
+        self._planner.checker.relax(np.inf, np.inf)
+        if self._model.signal_share < 1:
+            usual = usual_signals(self._model.system, self._model.signal_share)
+            self._planner.checker.forecast.replace(np.array([usual]), 0)
         low, high = (end[: self._model.system.context_size] for end in self._model.limits.outer)
         count = _CONTEXTS if low.size else 1
         self._contexts = np.random.default_rng(0).uniform(low, high, (count, low.size))
@@ -56,8 +62,17 @@ class Trials:
             self._context = self._contexts[np.argmin(worst)]
             self._planner.checker.set_context(self._context)
 
+    def must_hide_from(self, rows: np.ndarray, signals: np.ndarray) -> None:
+        """From now on, endings must keep these rows for all signals in a box."""
+        checker, box = self._planner.checker, signals.copy()
+        checker.relax(np.inf, np.where(rows, 0.0, np.inf))
+        box[:, checker.forecast.entries] = checker.forecast.rows[0][:, checker.forecast.entries]
+        checker.forecast.replace(box[None], 0)
+
     def has_plan(self, centre: np.ndarray, radius: np.ndarray, solves: int | None = None) -> bool:
         self._estimate.centre[:], self._estimate.radius[:] = centre, radius
+        signals = self._model.signal_states
+        self._estimate.radius[signals] = np.minimum(radius, self._model.unknown)[signals]
         self._estimate.is_measured, self._planner.checker.age = True, -1
         self._choose_context(centre)
         return self._planner.plan_any(solves)
@@ -73,6 +88,8 @@ class Trials:
         drawn = np.random.default_rng(0).uniform(low, high, (count - 1, system.n_states))
         states = [start_of(system), *drawn.clip(*system.state_bounds)]
         for state in states:
+            if self._model.signal_share < 1:
+                state = np.where(system.stands_for("s"), states[0], state)
             estimate = first_estimate(self._model, state)
             found += self.has_plan(estimate.centre, estimate.radius)
             if found and stops_at_one:
@@ -85,15 +102,14 @@ class Trials:
             return None
         estimate = first_estimate(self._model, start_of(self._model.system))
         self.has_plan(estimate.centre, estimate.radius, solves=0)
-        return explain_refusal(self._planner, self._context)
+        return explain_refusal(self._planner, self._context, has_forecast=False)
 
     def cramping(self) -> str | None:
         """Why the agent has almost no freedom; None if it has some."""
         tube, limits = self._proof.tube, self._model.limits
         room = limits.room(tube.ending.homes[0])
-        shares = (
-            tube.steady_margins[0] / np.where(room > 0, room, np.inf) * (not tube.ending.is_exact)
-        )
+        is_steady = not tube.ending.is_exact and self._proof.horizon <= self._model.episode_steps
+        shares = tube.steady_margins[0] / np.where(room > 0, room, np.inf) * is_steady
         if shares.max() > _CRAMPED:
             name = limits.names[int(shares.argmax())]
             return (

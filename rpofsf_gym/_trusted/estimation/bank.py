@@ -48,6 +48,22 @@ class BankEstimator(Estimator):
                 member.states.low[:], member.states.high[:] = box
             self._alive.append(spare)
 
+    def pieces(self) -> list[SetEstimator]:
+        return self._alive
+
+    def foresee(self, signals: Array) -> None:
+        for member in self._members:
+            member.foresee(signals)
+
+    def become(self, other: "BankEstimator") -> None:
+        self._alive, self.fault, self.contradicted = (
+            self._members[: len(other.pieces())],
+            None,
+            False,
+        )
+        for member, source in zip(self._alive, other.pieces(), strict=True):
+            member.become(source)
+
     def leave_domain(self) -> None:
         self._alive = [self._alive[len(self._alive) // 2]]
         self._alive[0].leave_domain()

@@ -1,6 +1,7 @@
 """What all estimators share."""
 
 import abc
+from typing import Self
 
 import numpy as np
 
@@ -44,6 +45,14 @@ class Estimator(Record, abc.ABC):
     @abc.abstractmethod
     def update(self, known_safe: bool) -> None:
         """Take in `action` and `measurement`. `known_safe` says that the action was certified."""
+
+    def foresee(self, signals: Array) -> None:
+        """Rows `low` and `high` of the states that stand for signals, at the next measurement. An
+        estimator may leave that aside, and allow for their whole range."""
+
+    def become(self, other: Self) -> None:
+        """Take over all that another knows, which has no fault. Only one that foresees need."""
+        raise NotImplementedError
 
     def enclosure(self) -> Box:
         centre, radius = self.estimate.centre, self.estimate.radius

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from ..._native import Indices, Matrix, Vector, entry, machine_code, native
-from ..._support.validation import Box
+from ..._support.validation import Array, Box
 from ..intervals.expansion import Expansion, expand
 from ..model import SINGLE, Model, with_box
 from ..plan import copy
@@ -33,6 +33,7 @@ class SetEstimator(Estimator):
 
     Attributes:
         block: The first of the columns of generators that the latest step added.
+        signals: The middle of each state that stands for a signal, after the next step.
         excess: How far each output's reading missed the set.
         inflation: A factor on the noise, above 1 only after a contradiction.
         may_leave: Whether the set is followed beyond the limits too. It then holds the state only
@@ -49,6 +50,7 @@ class SetEstimator(Estimator):
     domain_low: Vector
     domain_high: Vector
     fixed: Indices
+    signals: Vector
     axis: Vector
     block: int
     per_step: int
@@ -64,6 +66,7 @@ class SetEstimator(Estimator):
         self.process_box, self.sensor_box = model.process_box, model.measurement_box
         self.domain_low, self.domain_high = (end[: model.n] for end in model.domain)
         self.fixed, self.axis = np.flatnonzero(model.is_fixed), np.zeros(model.n)
+        self.signals = np.mean(model.domain, axis=0)[model.signal_states]
         self.per_step = self.process.shape[1] + model.p + len(self.fixed)
         self.states = StateSet(model.n, _STEPS_KEPT * self.per_step)
         self.excess = np.zeros(model.p)
@@ -80,8 +83,13 @@ class SetEstimator(Estimator):
         if not self._advance(self, known_safe):
             self.review()
 
+    def foresee(self, signals: Array) -> None:
+        states, (low, high) = self.model.signal_states, signals
+        self.signals[:] = low / 2 + high / 2
+        radii = high / 2 - low / 2 + self.model.allowance[states]
+        self.process[states, states] = self.process_box[states] = radii
+
     def become(self, other: "SetEstimator") -> None:
-        """Take over the set of another that has no fault."""
         for name in "low", "high", "centre", "generators", "shape", "slop", "extent":
             getattr(self.states, name)[:] = getattr(other.states, name)
         self.newest[:] = other.newest
@@ -150,6 +158,8 @@ def _predict(estimator: SetEstimator, known_safe: bool) -> None:
     for j in range(len(estimator.action)):
         step.point[n + j] = estimator.action[j]
     states.is_trusted = expand(step) and states.is_trusted
+    for k in range(len(estimator.signals)):
+        step.value[estimator.model.signal_states[k]] = estimator.signals[k]
     block = estimator.block = (estimator.block + per_step) % states.count
     retire(states, block, block + per_step, states.gain)
     transform(states, step.slope, step.value)

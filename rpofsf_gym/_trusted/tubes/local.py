@@ -1,8 +1,8 @@
 """Plan-local tubes: the recursion of `errors` along each plan, with its own slopes and gains.
 
 Each step expands the model on the tube's own box, which gives the slopes and bounds what they miss.
-So the model need be defined only where the tube is. Parameters and disturbances are states, so
-their generators follow the plan too.
+So the model need be defined only where the tube is. Parameters, disturbances and signals are
+states, so their generators follow the plan too.
 
 Column 0 of the zonotope is its centre, which follows the model itself. It leaves the plan where a
 piece of the parameters has other values than the plan's, or where the tube crosses a physical
@@ -136,6 +136,8 @@ class LocalProver(Prover):
         self.ending, (self.dynamics, self.output) = tube.ending, frame.subdivisions()
         self.pieces, self.prove = Pieces(model, tube.cell_counts), machine_code(_prove)
         process = with_box(model.process_noise, model.allowance)
+        # A plan brings its own range for each signal.
+        process[model.signal_states, model.signal_states] = model.allowance[model.signal_states]
         self.process = np.pad(process, [(0, 0), (0, len(frame.slanted))])
         self.sensor = with_box(model.measurement_noise, model.reading_rounding)
         added = self.process.shape[1] + self.sensor.shape[1] + len(model.carried)
@@ -206,7 +208,7 @@ def _cover_piece(prover: LocalProver, plan: Plan, is_whole: bool) -> bool:
             copy_rows(dynamics.slope, law.slopes[k], n)
         predict_state(errors, following, dynamics.slope)
         predict_estimate(errors, following, law.slopes[k])
-        _add_process_noise(prover, following, plan.points[k + 1])
+        _add_process_noise(prover, following, plan.points[k + 1], plan.spreads[k + 1])
 
         _set_box(
             following.state, following.count, plan.points[k + 1], 0, output.point, output.reach
@@ -306,12 +308,17 @@ def _set_box(
 
 
 @native
-def _add_process_noise(prover: LocalProver, errors: Errors, planned: Vector) -> None:
+def _add_process_noise(
+    prover: LocalProver, errors: Errors, planned: Vector, spreads: Vector
+) -> None:
     model, dynamics, box = prover.model, prover.dynamics.whole, prover.scratch
     for i in range(model.n):
         errors.state[i, 0], box[i] = dynamics.value[i] - planned[i], dynamics.remainder[i]
         for j in range(model.n, len(planned)):
             box[i] += abs(dynamics.slope[i, j]) * model.cast_margins[j]
+    for k in range(len(spreads)):
+        errors.state[model.signal_states[k], 0] = 0.0
+        box[model.signal_states[k]] += spreads[k]
     add_noise(errors, errors.state, prover.process, box)
 
 

@@ -3,7 +3,8 @@
 That input may lie on its limit. Under it each state is one of five kinds:
 
 - *still*: the graph gives it back unchanged, and it has no noise. An allowance for rounding would
-  add up for ever, so this is read off the operations;
+  add up for ever, so this is read off the operations. A signal counts too, since its box at the
+  plan's last step holds all its later values;
 - *free*: it has no limit, and no other kind of state depends on it;
 - *fading*, as a speed under friction: it has no noise, and stays zero once all such states are;
 - *coasting*, as a position: it has no noise, and is still once the fading states are zero;
@@ -25,11 +26,13 @@ at most `o rate^k` to its step, then the positive parts of `v_j` add up to at mo
 and the negative parts likewise. With the signs of the slopes `H`, that bounds each side by itself.
 """
 
+import functools
+import itertools
 import math
 
 import numpy as np
 
-from ..._choices.kinds import fading_states
+from ..._choices.kinds import fading_states, settled_boxes
 from ..._model.graph import Graph
 from ..._model.structure import held_input
 from ..._native import Indices, Matrix, Vector, entry, machine_code, native
@@ -40,6 +43,7 @@ from ..intervals.expansion import Expansion, around, around_within, cut_to_domai
 from ..intervals.tape import Enclosure, Tape, output_bounds, propagate
 from ..model import SINGLE, SLACK, Model
 from ..plan import Plan, zero_law
+from .clamps import held_at_zero
 from .frames import Frame
 from .local import Closure, LocalTube
 
@@ -50,16 +54,31 @@ _SPARE = 1.05
 
 
 def kinds_of(model: Model, inputs: Array) -> Indices:
+    return kinds_and_box(model, inputs)[0]
+
+
+def kinds_and_box(model: Model, inputs: Array) -> tuple[Indices, Array]:
+    """A clamp may hold only once a lag has settled, as a brake does. So this is the first of some
+    boxes of states in which any are fading."""
+    boxes = settled_boxes(model.system, model.dynamics.graph, inputs)
+    found = ((_kinds_within(model, inputs, box), box) for box in boxes)
+    first = next(found)
+    return next((each for each in itertools.chain([first], found) if FADING in each[0]), first)
+
+
+def _kinds_within(model: Model, inputs: Array, box: Array) -> Indices:
     n, graph = model.n, model.dynamics.graph
     is_quiet, held = ~model.process_noise.any(axis=1), held_input(graph, inputs)
-    is_still = held.is_unchanged & is_quiet
+    is_still = (held.is_unchanged & is_quiet) | model.system.stands_for("s")
     is_free = np.isinf(model.limits.box)[:, :n].all(axis=0) & ~model.limits.reads[:n]
     is_free &= (model.slides[:n] & ~is_still) & (model.is_assumed == 0)
     for _ in range(n):
         is_free &= ~held.reads[~is_free].any(axis=0)
-    may_fade = is_quiet & ~is_still & ~is_free
-    is_fading = may_fade & fading_states(graph, inputs, may_fade)
-    at_rest = held_input(graph, inputs, is_fading)
+    may_fade = is_quiet & ~is_still & ~is_free & np.isinf(box[0])
+    is_fading = may_fade & fading_states(
+        functools.partial(held_at_zero, model, inputs, box), may_fade
+    )
+    at_rest = held_at_zero(model, inputs, box, is_fading)
     is_fading = is_fading & at_rest.is_zero[is_fading].all()
     is_coasting = at_rest.is_unchanged & is_quiet & ~is_fading & is_fading.any()
     return np.select([is_still, is_free, is_fading, is_coasting], range(4), SETTLING)
@@ -81,7 +100,10 @@ class StillTube(LocalTube):
         ending.limits = model.exact_limits.for_any_margin()
         ending.widest, ending.boxes[:, :, n:] = ending.limits.widest, [[-np.inf], [np.inf]]
         super().__init__(ending, Frame(model, np.eye(n), model.order, splits))
-        self.kinds = kinds_of(model, inputs)
+        self.kinds, box = kinds_and_box(model, inputs)
+        low, high = ending.boxes[0, :, :n]
+        ending.boxes[0, :, :n] = np.maximum(low, box[0]), np.minimum(high, box[1])
+        ending.is_adrift = self.kinds == FREE
         if (self.kinds == FADING).any():
             # Slopes bound differences only if the model is continuous.
             model.dynamics.cells()
