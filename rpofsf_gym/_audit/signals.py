@@ -9,6 +9,7 @@ from .._model.violations import Extras
 from .._runtime.loop import FilterLoop
 from .._runtime.revision import revise
 from .._support.validation import Array, Box
+from .._trusted.forecast import row_at
 
 _DRAWN, _CORNERS = 64, 4
 # The shares of the way to the worst value that a new forecast is tried with.
@@ -55,8 +56,7 @@ class SignalAdversary:
 
     def options(self, loop: FilterLoop) -> Array:
         """Values worth trying for the next step. The first leans one way for a while."""
-        forecast = loop.checker.forecast
-        low, high = forecast.rows[min(forecast.now + 1, len(forecast.rows) - 1)]
+        low, high = row_at(loop.checker.forecast, 1, False)
         is_low = [self._leaning, *(self._rng.random((_CORNERS, low.size)) < 0.5)]
         return np.vstack([np.where(is_low, low, high), low, high, self._aimed.clip(low, high)])
 

@@ -31,10 +31,8 @@ from .integrators import Flow, flow_of
 from .noise import noise_matrix
 from .signatures import EXTRAS, applied, has_feedthrough
 from .structure import dependence, shift_response
-from .system import System, physical_box, with_finite_ends, with_zero
+from .system import NO_LIMIT, System, physical_box, with_finite_ends, with_zero
 
-# No plant gets this far, so such a bound stands for none, as float32's largest does in Gymnasium.
-NO_LIMIT = 1e30
 # A value that an env keeps in float32 may lie this share beyond the bound that it was drawn from.
 _CAST = 2.0**-23
 # How far the box of a remembered input reaches past its values, as a multiple of their range.

@@ -22,8 +22,10 @@ from .state_space import is_state_space, output_equation, state_equation
 from .tracing import Range, trace
 
 _LATER_FIELDS = "actions", "physical_bounds", "episode_steps", "fitted_to", *EXTRAS.values()
-# A signal with no bound, or one this far, is sampled this far from zero or its other bound.
-_OPEN_END, _USUAL_SIGNAL = 1e30, 100.0
+# No plant gets this far, so such a bound stands for none, as float32's largest does in Gymnasium.
+NO_LIMIT = 1e30
+# A signal with no bound is sampled this far from zero, or from its other bound.
+_USUAL_SIGNAL = 100.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -249,8 +251,8 @@ def with_finite_ends(extras: Mapping[str, Box]) -> dict[str, Box]:
         low, high = boxes["s"]
         near = np.clip(0.0, low, high)
         boxes["s"] = (
-            np.where(low > -_OPEN_END, low, np.minimum(near, _OPEN_END) - _USUAL_SIGNAL),
-            np.where(high < _OPEN_END, high, np.maximum(near, -_OPEN_END) + _USUAL_SIGNAL),
+            np.where(low > -NO_LIMIT, low, np.minimum(near, NO_LIMIT) - _USUAL_SIGNAL),
+            np.where(high < NO_LIMIT, high, np.maximum(near, -NO_LIMIT) + _USUAL_SIGNAL),
         )
     return boxes
 

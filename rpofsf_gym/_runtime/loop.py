@@ -172,6 +172,11 @@ class FilterLoop(Record):
         )
 
     @property
+    def is_held(self) -> bool:
+        """Whether the stored plan's tube holds the state, even if it may break a signal's limit."""
+        return self.certified or self.is_breached
+
+    @property
     def time(self) -> int:
         """The steps since the reset."""
         return self.checker.estimate.time
@@ -357,10 +362,7 @@ class FilterLoop(Record):
         if not self.awaits_measurement:
             self.require_running("observe")
             raise CallOrderError("observe: expected a call of certify first, got none")
-        was_held, needs_review = (
-            self.certified or self.is_breached,
-            self.has_news or not self.certified,
-        )
+        was_held, needs_review = self.is_held, self.has_news or not self.certified
         self.certified = self.is_breached = self.has_news = False
         if self.has_sets:
             self.sets.review()
@@ -433,7 +435,7 @@ class FilterLoop(Record):
             backup = self._followed_backup()
             if not backup.covered <= 1:
                 self._lose(_OUTGROWN)
-            if not (self.certified or self.is_breached):
+            if not self.is_held:
                 self._steer_by(backup, checker.estimate)
             action = backup.action
             if not np.isfinite(action).all():
@@ -446,7 +448,7 @@ class FilterLoop(Record):
         return inside.astype(self.dtype), tier
 
     def _lose(self, reason: str) -> None:
-        if self.certified or self.is_breached:
+        if self.is_held:
             self.certified, self.is_breached, self._loss = False, False, reason
 
     def _followed_backup(self) -> Backup:

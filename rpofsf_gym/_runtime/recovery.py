@@ -7,8 +7,8 @@ It starts anew if it is contradicted itself. Meanwhile the first goes on as a gu
 
 import numpy as np
 
-from .._model.lifting import NO_LIMIT
 from .._model.scales import scales_of
+from .._model.system import NO_LIMIT
 from .._support.validation import Array, Box
 from .._trusted.estimation.base import Estimator
 from .._trusted.estimation.set_membership import SetEstimator

@@ -4,8 +4,7 @@ import numpy as np
 
 from .._native import machine_code
 from .._support.validation import Array
-from .._trusted.limits import UNPROVED
-from .._trusted.promise import make_promise, promised_states
+from .._trusted.promise import clear_faults, make_promise, promised_states
 from .foresight import plan_relaxed, read_forecast
 from .loop import FilterLoop
 
@@ -16,7 +15,7 @@ def revise(loop: FilterLoop, forecast: object, may_replan: bool = True) -> None:
     is_covered = own.covers(rows, 0)
     own.replace(rows, 0)
     if not (is_covered and loop.certified):
-        loop.judge_by_forecast(is_followed=loop.certified or loop.is_breached)
+        loop.judge_by_forecast(is_followed=loop.is_held)
     _take_in(loop)
     if may_replan and not loop.certified and loop.estimator.fault is None:
         loop.certified = loop.plan_any(loop.caps)
@@ -29,8 +28,7 @@ def revise_if_kept(loop: FilterLoop, forecast: object) -> bool:
     own.replace(rows, 0)
     if not (is_covered or loop.holds_for_forecast()):
         own.replace(*before)
-        loop.checker.promise.known_steps = loop.checker.promise.covered_steps = UNPROVED
-        loop.checker.promise.excesses[:] = 0.0
+        clear_faults(loop.checker.promise)
         return False
     _take_in(loop)
     return loop.certified
@@ -54,7 +52,7 @@ def promise_of(loop: FilterLoop) -> Array:
     """`[step from now, side, state]`. It is infinite where no plan is proved."""
     loop.require_running("promise")
     checker = loop.checker
-    if not (loop.certified or loop.is_breached):
+    if not loop.is_held:
         return np.tile([[-np.inf], [np.inf]], (1, 1, loop.proof.system.n_states))
     if not loop.has_signals:
         machine_code(make_promise)(checker.promise, checker.accepted, -1)

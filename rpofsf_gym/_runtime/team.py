@@ -223,8 +223,7 @@ class Team:
 
     def _publish(self, agent: Hashable, rows: Array | None = None) -> None:
         loop = self.loops[agent]
-        is_held = loop.certified or loop.is_breached
-        (self._strays.discard if is_held else self._strays.add)(agent)
+        (self._strays.discard if loop.is_held else self._strays.add)(agent)
         rows = (promise_of(loop) if rows is None else rows)[:, :, self._shared]
         place, count = self._places[agent], len(rows)
         self._promises[:count, :, place], self._promises[count:, :, place] = rows, rows[-1]

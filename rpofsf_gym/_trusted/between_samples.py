@@ -28,8 +28,9 @@ import numpy as np
 from .._choices.normals import mean_normal
 from .._model.graph import Graph
 from .._model.integrators import NEEDS_THE_ODE
-from .._model.lifting import NO_LIMIT, Lifted
+from .._model.lifting import Lifted
 from .._model.structure import dependence
+from .._model.system import NO_LIMIT
 from .._support.errors import CertificateError
 from .._support.symbolic import dense_function
 from .._support.validation import Array

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._model.lifting import NO_LIMIT, lift
-from .._model.system import System
+from .._model.lifting import lift
+from .._model.system import NO_LIMIT, System
 from .._support.errors import CertificateError
 from .._support.symbolic import SYMBOLIC_LOCK
 from .._support.validation import Array

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._model.graph import Graph
-from .._model.lifting import NO_LIMIT, Lifted
+from .._model.lifting import Lifted
 from .._model.structure import dependence
+from .._model.system import NO_LIMIT
 from .._native import Indices, Matrix, Record, Vector, native
 from .._support.symbolic import Shared, dense_function
 from .._support.validation import Array, Box

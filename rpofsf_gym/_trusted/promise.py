@@ -68,11 +68,11 @@ def make_promise(promise: Promise, plan: Plan, age: int) -> None:
                 low, high = max(low, old[0, i]), min(high, old[1, i])
             promise.boxes[k, 0, i], promise.boxes[k, 1, i] = low, high
     promise.steps = plan.steps
-    _find_no_fault(promise)
+    clear_faults(promise)
 
 
 @native
-def _find_no_fault(promise: Promise) -> None:
+def clear_faults(promise: Promise) -> None:
     promise.covered_steps = promise.known_steps = UNPROVED
     fill(promise.excesses[0], 0.0)
     fill(promise.excesses[1], 0.0)
@@ -106,7 +106,7 @@ def _is_comparable(promise: Promise, i: int) -> bool:
 def review(promise: Promise, curved: Curved, exact: Curved, age: int, time: int) -> bool:
     """Whether the plan, `age` steps old at this `time`, holds for the forecast as it now is."""
     ending, forecast, left = promise.ending, promise.forecast, max(promise.steps - age, 0)
-    _find_no_fault(promise)
+    clear_faults(promise)
     tighten(curved)
     tighten(exact)
     for step in range(int(min(left, ending.model.episode_steps - time)) + 1):

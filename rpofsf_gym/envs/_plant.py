@@ -8,12 +8,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from .._model.lifting import NO_LIMIT, extra_bounds
+from .._model.lifting import extra_bounds
 from .._model.noise import noise_matrix, pushed_inside
 from .._model.scales import shown_box
 from .._model.signatures import applied
 from .._model.spot_checks import SpotChecks, WrongTraceError
-from .._model.system import System, physical_box
+from .._model.system import NO_LIMIT, System, physical_box
 from .._model.violations import after_the_step, step_excess, symbols_for, violation_depth
 from .._support import validation as check
 from .._support.errors import CallOrderError, InvalidInputError

@@ -5,8 +5,9 @@ import functools
 
 import numpy as np
 
-from ..._model.lifting import NO_LIMIT, Lifted
+from ..._model.lifting import Lifted
 from ..._model.scales import start_of
+from ..._model.system import NO_LIMIT
 from ..._native import Indices
 from ..._support.errors import SynthesisError
 from ..._support.symbolic import built_once

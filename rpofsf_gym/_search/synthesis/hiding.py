@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._model.lifting import NO_LIMIT
 from ..._model.scales import start_of, usual_box
+from ..._model.system import NO_LIMIT
 from ..._support.validation import Array
 from ..._trusted.certificate import Proof
 from .anchor import usual_radius

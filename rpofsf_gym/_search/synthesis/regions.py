@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..._model.lifting import NO_LIMIT
+from ..._model.system import NO_LIMIT
 from ..._support.validation import Array
 from ..._trusted.tubes.responses import spectral_radius
 from ..riccati import lqr
